@@ -1,0 +1,26 @@
+//! The cache: one N-way set-associative table in fixed memory, shared by all threads.
+//!
+//! [`Table`] is what the appliance uses; [`Cache`] and [`Through`] are its public faces.
+
+mod api;
+mod config;
+mod entry;
+mod gate;
+mod geometry;
+mod holds;
+mod shard;
+mod sync;
+mod table;
+#[cfg(test)]
+mod tests;
+mod through;
+mod writer;
+
+pub use api::Cache;
+pub use config::{Config, ConfigError};
+pub use entry::{MAX_VALUE, Meta, ValueBuffer};
+pub use geometry::Geometry;
+pub use holds::{Hold, Pause, Ticket};
+pub use sync::prefetch;
+pub use table::{Key, Lookup, Table};
+pub use through::{Store, Through};

@@ -1,0 +1,153 @@
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use clap::ValueEnum;
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::*;
+use crate::policy::PolicyKind;
+
+const MIB: usize = 1 << 20;
+const FOREVER: Meta = Meta { expires: u64::MAX, cas: 7, flags: 9, marks: 3 };
+
+fn table() -> Table {
+    Table::new(Geometry::new(&Config::new(MIB)).unwrap(), 1).unwrap()
+}
+
+fn read(table: &Table, key: &[u8], now: u64) -> Lookup {
+    table.read(table.key(key), now, &mut [0; MAX_VALUE])
+}
+
+#[test]
+fn every_policy_returns_the_latest_value_or_nothing_and_keeps_its_books() {
+    for &policy in PolicyKind::value_variants().iter().filter(|&&kind| kind != PolicyKind::Belady) {
+        for ways in
+            [1, 3, 16, 32].into_iter().filter(|&ways| ways == 1 || !policy.is_direct_mapped())
+        {
+            let cache =
+                Cache::new(Config { policy, ways: Some(ways), ..Config::new(MIB) }).unwrap();
+            let mut rng = Xoshiro256PlusPlus::seed_from_u64(ways as u64);
+            let mut model = HashMap::new();
+            for step in 0..60_000_usize {
+                let id = rng.random_range(0..20_000_usize) >> rng.random_range(0..4);
+                let key = format!("{id:0width$}", width = if id % 97 == 0 { 250 } else { id % 20 });
+                let longest = [40, MAX_VALUE + 100, 300, 10][step / 15_000];
+                match rng.random_range(0..10) {
+                    0 => {
+                        cache.remove(key.as_bytes());
+                        model.remove(&key);
+                    }
+                    1..6 => {
+                        let value = vec![step as u8; rng.random_range(0..longest)];
+                        cache.insert(key.as_bytes(), &value, None);
+                        model.insert(key, value);
+                    }
+                    _ => {
+                        let found = cache.get(key.as_bytes());
+                        assert!(found.is_none() || found.as_ref() == model.get(&key), "{policy}");
+                    }
+                }
+            }
+            let (stats, bytes) = (cache.stats(), cache.table.stats().1);
+            let present = model.keys().filter(|key| cache.get(key.as_bytes()).is_some()).count();
+            assert_eq!(stats.size, present as u64, "{policy} at {ways} ways");
+            assert_eq!(stats.size, stats.adds - stats.evictions - stats.removals, "{policy}");
+            assert!(stats.hits > 0 && stats.evictions > 0 && stats.peak_size >= stats.size);
+            assert!(bytes < MIB as u64);
+        }
+    }
+}
+
+#[test]
+fn a_fill_is_refused_if_any_hold_touched_its_flight() {
+    let table = table();
+    let key = table.key(b"k");
+    let early = table.ticket(key.hash).unwrap();
+    let hold = table.hold(key);
+    assert_eq!(table.ticket(key.hash), None);
+    assert!(!table.fill(key, early, FOREVER, b"old"));
+    assert!(table.release(hold));
+    assert!(!table.fill(key, early, FOREVER, b"old"));
+
+    let before_clear = table.ticket(key.hash).unwrap();
+    table.clear();
+    assert!(!table.fill(key, before_clear, FOREVER, b"old"));
+    assert!(table.fill(key, table.ticket(key.hash).unwrap(), FOREVER, b"new"));
+    table.clear();
+    assert_eq!(read(&table, b"k", 0), Lookup::Miss);
+    assert_eq!(table.stats().0.size, 0);
+}
+
+#[test]
+fn an_entry_expires_on_its_millisecond() {
+    let table = table();
+    let (key, meta) = (table.key(b"k"), Meta { expires: 500, ..FOREVER });
+    table.fill(key, table.ticket(key.hash).unwrap(), meta, b"value");
+    assert_eq!(read(&table, b"k", 499), Lookup::Hit(meta, 5));
+    assert_eq!(read(&table, b"k", 500), Lookup::Expired);
+}
+
+#[test]
+fn memory_stays_full_as_value_sizes_shift() {
+    let cache = Cache::new(Config::new(4 * MIB)).unwrap();
+    for (round, size) in [32, 1000, 200, 32].into_iter().enumerate() {
+        for id in 0..400_000 {
+            cache.insert(format!("{round}{id:015}").as_bytes(), &vec![0; size], None);
+        }
+        let promised = cache.table.geometry().entries(16, size) as f64;
+        let share = cache.stats().size as f64 / promised;
+        assert!((0.9..1.1).contains(&share), "{size}-byte values fill {share} of the plan");
+    }
+}
+
+#[test]
+fn a_small_entry_costs_at_most_96_bytes() {
+    let geometry = Geometry::new(&Config::new(256 * MIB)).unwrap();
+    assert!(geometry.bytes() <= 256 * MIB);
+    assert!(geometry.entries(16, 32) * 96 >= 256 * MIB, "{}", geometry.entries(16, 32));
+}
+
+#[derive(Default)]
+struct Register(Mutex<Option<Vec<u8>>>);
+
+impl Store for Register {
+    type Error = ();
+    fn load(&self, _: &[u8]) -> Result<Option<Vec<u8>>, ()> {
+        let value = self.0.lock().unwrap().clone();
+        std::thread::yield_now();
+        Ok(value)
+    }
+    fn save(&self, _: &[u8], value: &[u8]) -> Result<(), ()> {
+        *self.0.lock().unwrap() = Some(value.to_vec());
+        Ok(())
+    }
+    fn delete(&self, _: &[u8]) -> Result<(), ()> {
+        *self.0.lock().unwrap() = None;
+        Ok(())
+    }
+}
+
+#[test]
+fn the_wrapper_is_never_stale_beside_a_writer() {
+    let through = Through::new(Cache::new(Config::new(MIB)).unwrap(), Register::default(), None);
+    let acknowledged = AtomicU64::new(0);
+    through.set(b"k", &0_u64.to_be_bytes()).unwrap();
+    std::thread::scope(|scope| {
+        for _ in 0..2 {
+            scope.spawn(|| {
+                for _ in 0..50_000 {
+                    let floor = acknowledged.load(SeqCst);
+                    assert!(through.get(b"k").unwrap().unwrap() >= floor.to_be_bytes().to_vec());
+                }
+            });
+        }
+        for version in 1..20_000_u64 {
+            through.set(b"k", &version.to_be_bytes()).unwrap();
+            acknowledged.store(version, SeqCst);
+        }
+    });
+    through.delete(b"k").unwrap();
+    assert_eq!(through.get(b"k"), Ok(None));
+}

@@ -1,0 +1,95 @@
+//! The default: a short window for recency, hit points for frequency, and a memory of losers.
+//!
+//! New and newly hit entries pass through a window of a quarter of the set, where they are safe
+//! and earn nothing, so a burst counts once. A hit outside the window earns 1 HP. The lowest HP
+//! outside the window loses its place and waits among the challengers; if it is asked for again it
+//! returns with that HP plus 1. All HP halves now and then, so that old fame fades.
+
+use super::store::{Class, Ghosts, Queues, Store};
+use super::{Access, Params, Policy, Way};
+
+const MAX_HP: u8 = 15;
+/// Outside the window an entry's class is its HP, so the lowest class is the loser.
+const WINDOW: Class = MAX_HP + 1;
+const MISSES_PER_WAY_TO_HALVE: u32 = 16;
+
+pub struct Challenger<S: Store> {
+    queues: S::Queues,
+    hp: S::PerWay<u8>,
+    prints: S::PerWay<S::Print>,
+    challengers: S::Ghosts,
+    entering_hp: u8,
+    ways: u32,
+    misses: u32,
+}
+
+impl<S: Store> Challenger<S> {
+    #[inline]
+    fn enter_window(&mut self, way: Way) {
+        self.queues.push(way, WINDOW);
+        // A share of the entries, not of the ways: large values leave a set part empty.
+        while self.queues.len(WINDOW) > self.queues.total() / 4 {
+            let Some(oldest) = self.queues.oldest(WINDOW) else { break };
+            self.queues.push(oldest, self.hp[oldest]);
+        }
+    }
+
+    fn halve(&mut self) {
+        self.hp.iter_mut().for_each(|hp| *hp /= 2);
+        self.queues.relabel(|class| if class == WINDOW { class } else { class / 2 });
+        self.challengers.halve_notes();
+    }
+}
+
+impl<S: Store> Policy for Challenger<S> {
+    fn new(params: Params) -> Self {
+        Self {
+            queues: Queues::new(params.ways),
+            hp: S::per_way(params.ways),
+            prints: S::per_way(params.ways),
+            challengers: Ghosts::new(),
+            entering_hp: 1,
+            ways: params.ways as u32,
+            misses: 0,
+        }
+    }
+
+    #[inline]
+    fn hit(&mut self, way: Way, _access: Access) {
+        if self.queues.class(way) != Some(WINDOW) {
+            self.hp[way] = MAX_HP.min(self.hp[way] + 1);
+            self.enter_window(way);
+        }
+    }
+
+    fn admit(&mut self, access: Access, _full: bool) -> bool {
+        self.misses += 1;
+        if self.misses / MISSES_PER_WAY_TO_HALVE >= self.ways {
+            self.misses = 0;
+            self.halve();
+        }
+        let earned = self.challengers.take(S::print(access.hash)).unwrap_or(0);
+        self.entering_hp = MAX_HP.min(earned + 1);
+        true
+    }
+
+    fn evict(&mut self) -> Option<Way> {
+        self.queues.lowest().inspect(|&way| self.remove(way))
+    }
+
+    fn insert(&mut self, way: Way, access: Access) {
+        self.hp[way] = std::mem::replace(&mut self.entering_hp, 1);
+        self.prints[way] = S::print(access.hash);
+        self.enter_window(way);
+    }
+
+    /// A written key keeps its HP as a challenger: it is as popular as it was.
+    fn remove(&mut self, way: Way) {
+        self.queues.remove(way);
+        self.challengers.push(self.prints[way], self.hp[way], self.ways as usize * 3 / 2);
+    }
+
+    fn settled(&self) -> u32 {
+        self.queues.members(WINDOW)
+    }
+}

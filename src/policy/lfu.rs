@@ -1,0 +1,29 @@
+//! The least frequently used entry leaves, the oldest on ties. An entry's class is its hit count.
+
+use super::store::{MAX_CLASS, Queues, Store};
+use super::{Access, Params, Policy, Way};
+
+pub struct Lfu<S: Store>(S::Queues);
+
+impl<S: Store> Policy for Lfu<S> {
+    fn new(params: Params) -> Self {
+        Self(Queues::new(params.ways))
+    }
+
+    fn hit(&mut self, way: Way, _access: Access) {
+        let hits = self.0.class(way).unwrap_or(0);
+        self.0.push(way, MAX_CLASS.min(hits + 1));
+    }
+
+    fn evict(&mut self) -> Option<Way> {
+        self.0.pop_lowest()
+    }
+
+    fn insert(&mut self, way: Way, _access: Access) {
+        self.0.push(way, 0);
+    }
+
+    fn remove(&mut self, way: Way) {
+        self.0.remove(way);
+    }
+}

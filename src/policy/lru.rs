@@ -1,0 +1,32 @@
+//! The least recently used entry leaves.
+
+use super::store::{Queues, Store};
+use super::{Access, Params, Policy, Way};
+
+pub struct Lru<S: Store>(S::Queues);
+
+impl<S: Store> Policy for Lru<S> {
+    fn new(params: Params) -> Self {
+        Self(Queues::new(params.ways))
+    }
+
+    fn hit(&mut self, way: Way, _access: Access) {
+        self.0.push(way, 0);
+    }
+
+    fn evict(&mut self) -> Option<Way> {
+        self.0.pop(0)
+    }
+
+    fn insert(&mut self, way: Way, _access: Access) {
+        self.0.push(way, 0);
+    }
+
+    fn remove(&mut self, way: Way) {
+        self.0.remove(way);
+    }
+
+    fn settled(&self) -> u32 {
+        self.0.newest(0).map_or(0, |way| 1 << way)
+    }
+}

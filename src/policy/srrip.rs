@@ -1,0 +1,55 @@
+//! Static re-reference interval prediction with two bits: entries arrive predicted "long", a hit
+//! predicts "near", and one predicted "distant" leaves. If there is none, all age by a step.
+
+use super::store::{Class, Queues, Store};
+use super::{Access, Params, Policy, Way};
+
+const NEAR: u8 = 0;
+const LONG: u8 = 2;
+const DISTANT: u8 = 3;
+
+pub struct Srrip<S: Store> {
+    queues: S::Queues,
+    /// Ageing renames the four queues instead of visiting each entry.
+    turns: u8,
+}
+
+impl<S: Store> Srrip<S> {
+    fn class(&self, prediction: u8) -> Class {
+        prediction.wrapping_sub(self.turns) % 4
+    }
+}
+
+impl<S: Store> Policy for Srrip<S> {
+    fn new(params: Params) -> Self {
+        Self { queues: Queues::new(params.ways), turns: 0 }
+    }
+
+    fn hit(&mut self, way: Way, _access: Access) {
+        if self.queues.class(way) != Some(self.class(NEAR)) {
+            self.queues.push(way, self.class(NEAR));
+        }
+    }
+
+    fn evict(&mut self) -> Option<Way> {
+        for _ in NEAR..=DISTANT {
+            if let Some(way) = self.queues.pop(self.class(DISTANT)) {
+                return Some(way);
+            }
+            self.turns = self.turns.wrapping_add(1);
+        }
+        None
+    }
+
+    fn insert(&mut self, way: Way, _access: Access) {
+        self.queues.push(way, self.class(LONG));
+    }
+
+    fn remove(&mut self, way: Way) {
+        self.queues.remove(way);
+    }
+
+    fn settled(&self) -> u32 {
+        self.queues.members(self.class(NEAR))
+    }
+}

@@ -1,0 +1,110 @@
+//! Invariants that every policy keeps, under seeded random use.
+
+use clap::ValueEnum;
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::store::{Linked, Packed};
+use super::*;
+
+/// Drives one set as a cache would, checks each answer, and returns the victims in order.
+fn drive(mut sets: Box<dyn Sets>, ways: usize, seed: u64, skip_settled: bool) -> Vec<u64> {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut keys: Vec<Option<u64>> = vec![None; ways];
+    let mut victims = Vec::new();
+    let mut evict = |sets: &mut dyn Sets, keys: &mut Vec<Option<u64>>| match sets.evict(0) {
+        Some(way) => {
+            victims.push(keys[way].take().expect("the victim is present, and leaves once"))
+        }
+        None => assert!(keys.iter().all(Option::is_none), "an entry was lost"),
+    };
+    for _ in 0..3000 {
+        let range = rng.random_range(1..ways as u64 * 4 + 2);
+        let key = rng.random_range(0..range);
+        // Distinct keys get distinct twelve-bit prints, so both stores know the same.
+        let access = Access { hash: key << 8, next_use: rng.random() };
+        match (rng.random_range(0..20), keys.iter().position(|&held| held == Some(key))) {
+            (0, _) => evict(&mut *sets, &mut keys),
+            (1 | 2, Some(way)) => {
+                sets.remove(0, way);
+                keys[way] = None;
+            }
+            (_, Some(way)) if skip_settled && sets.settled(0) >> way & 1 == 1 => {}
+            (_, Some(way)) => sets.hit(0, way, access),
+            (_, None) => {
+                let full = !keys.contains(&None);
+                if !sets.admit(0, access, full) {
+                    assert!(full, "a key was turned away from a set with room");
+                    continue;
+                }
+                if full {
+                    evict(&mut *sets, &mut keys);
+                }
+                let way = keys.iter().position(Option::is_none).expect("room was made");
+                keys[way] = Some(key);
+                sets.insert(0, way, access);
+            }
+        }
+    }
+    (0..=ways).for_each(|_| evict(&mut *sets, &mut keys));
+    assert!(keys.iter().all(Option::is_none));
+    victims
+}
+
+fn cases(ways: &[usize]) -> impl Iterator<Item = (PolicyKind, Params)> {
+    PolicyKind::value_variants().iter().flat_map(move |&kind| {
+        let allowed = ways.iter().filter(move |&&ways| ways == 1 || !kind.is_direct_mapped());
+        allowed.map(move |&ways| (kind, Params { ways, hp: 1 + ways as u8 % 2 }))
+    })
+}
+
+#[test]
+fn no_entry_is_lost_or_doubled_at_any_size() {
+    let ways: Vec<usize> = (1..=33).chain([100]).collect();
+    for (kind, params) in cases(&ways) {
+        assert!(!drive(kind.sets(1, params), params.ways, 1, false).is_empty(), "{kind}");
+    }
+}
+
+#[test]
+fn packed_and_linked_stores_choose_the_same_victims() {
+    for (kind, params) in cases(&[1, 2, 7, 16, 32]) {
+        let packed = drive(kind.sets_in::<Packed<32>>(1, params), params.ways, 2, false);
+        let linked = drive(kind.sets_in::<Linked>(1, params), params.ways, 2, false);
+        assert!(packed == linked, "{kind} at {params:?}");
+    }
+}
+
+#[test]
+fn hits_on_settled_ways_change_nothing() {
+    for (kind, params) in cases(&[1, 4, 16, 32]) {
+        let run = |skip| drive(kind.sets(1, params), params.ways, 3, skip);
+        assert!(run(true) == run(false), "{kind} at {params:?}");
+    }
+}
+
+#[test]
+fn each_policy_picks_its_textbook_victim() {
+    use PolicyKind::*;
+    // Ways 0 to 3 enter in order; then 1 is hit twice, 0 once, and 3 once.
+    let expected = [
+        (Fifo, 0),
+        (Lru, 2),
+        (Mru, 3),
+        (Lfu, 2),
+        (Clock, 2),
+        (Sieve, 2),
+        (Srrip, 2),
+        (TreePlru, 1),
+        (Arc, 2),
+        (Challenger, 2),
+    ];
+    for (kind, victim) in expected {
+        let mut sets = kind.sets(1, Params { ways: 4, hp: 1 });
+        (0..4).for_each(|way| sets.insert(0, way, Access::of((way as u64) << 8)));
+        for way in [1, 1, 0, 3] {
+            sets.hit(0, way, Access::of((way as u64) << 8));
+        }
+        assert_eq!(sets.evict(0), Some(victim), "{kind}");
+    }
+}
