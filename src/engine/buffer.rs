@@ -1,0 +1,52 @@
+//! A queue of bytes that gives its memory back when it empties.
+
+const KEPT_CAPACITY: usize = 16 << 10;
+
+#[derive(Default)]
+pub struct Buffer {
+    data: Vec<u8>,
+    start: usize,
+}
+
+impl Buffer {
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        &self.data[self.start..]
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.data.len() - self.start
+    }
+
+    /// For appending only.
+    #[inline]
+    pub fn tail(&mut self) -> &mut Vec<u8> {
+        &mut self.data
+    }
+
+    /// Drops bytes from the front, but keeps the memory: for a buffer that is always busy.
+    #[inline]
+    pub fn advance(&mut self, count: usize) {
+        self.start += count;
+        if self.start == self.data.len() {
+            self.data.clear();
+            self.start = 0;
+        } else if self.start > KEPT_CAPACITY && self.start > self.len() {
+            self.data.drain(..self.start);
+            self.start = 0;
+        }
+    }
+
+    #[inline]
+    pub fn consume(&mut self, count: usize) {
+        self.advance(count);
+        if self.data.capacity() > KEPT_CAPACITY.max(4 * self.data.len()) {
+            self.data.shrink_to(2 * self.data.len());
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.consume(self.len());
+    }
+}

@@ -1,0 +1,102 @@
+//! What a thread counts, in its own memory.
+
+use std::ops::{AddAssign, Index};
+
+use hdrhistogram::Histogram;
+
+/// Samples of keys kept between two reports.
+const MAX_SAMPLES: usize = 2000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counter {
+    UdpHits,
+    UdpMisses,
+    TcpHits,
+    TcpMisses,
+    Expiries,
+    Fetches,
+    SharedFetches,
+    Fills,
+    Writes,
+    TokensReturned,
+    Connections,
+    DropMalformed,
+    DropReflection,
+    DropReplyLimit,
+    DropOverload,
+    DropTimeout,
+    DropBackend,
+    DropMemory,
+    DropConnectionLimit,
+    DropSend,
+    KernelRingFull,
+    KernelFillEmpty,
+    KernelInvalid,
+    KernelOther,
+}
+
+const COUNTERS: usize = Counter::KernelOther as usize + 1;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counters([u64; COUNTERS]);
+
+impl Index<Counter> for Counters {
+    type Output = u64;
+    fn index(&self, counter: Counter) -> &u64 {
+        &self.0[counter as usize]
+    }
+}
+
+impl AddAssign for Counters {
+    fn add_assign(&mut self, other: Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(own, other)| *own += other);
+    }
+}
+
+/// All that has happened since the last report. Latencies are in nanoseconds.
+#[derive(Clone)]
+pub struct Tally {
+    pub counters: Counters,
+    /// From taking a request to handing over its reply.
+    pub hit_latency: Histogram<u64>,
+    /// From queueing a fetch to reading memcached's answer.
+    pub miss_latency: Histogram<u64>,
+    pub sampled_keys: Vec<Box<[u8]>>,
+}
+
+impl Default for Tally {
+    fn default() -> Self {
+        let histogram =
+            Histogram::new_with_bounds(64, 60_000_000_000, 2).expect("the bounds are valid");
+        Self {
+            counters: Counters::default(),
+            hit_latency: histogram.clone(),
+            miss_latency: histogram,
+            sampled_keys: Vec::new(),
+        }
+    }
+}
+
+impl Tally {
+    #[inline]
+    pub fn add(&mut self, counter: Counter) {
+        self.add_many(counter, 1);
+    }
+
+    #[inline]
+    pub fn add_many(&mut self, counter: Counter, count: u64) {
+        self.counters.0[counter as usize] += count;
+    }
+
+    #[inline]
+    pub fn hits(&self) -> u64 {
+        self.counters[Counter::UdpHits] + self.counters[Counter::TcpHits]
+    }
+
+    #[cold]
+    pub(super) fn sample(&mut self, key: &[u8]) {
+        if self.sampled_keys.len() < MAX_SAMPLES {
+            self.sampled_keys.push(key.into());
+        }
+    }
+}

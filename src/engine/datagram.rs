@@ -1,0 +1,147 @@
+//! The engine's interface for datagrams.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::{Counter, Engine, Now, SessionId, Transport};
+use crate::cache::Key;
+use crate::protocol::{Decoder, Effect, Forward, Item, Request, Shape, udp};
+
+/// Datagrams that may wait for memcached. Beyond that, only those that hit are served.
+pub const MAX_WAITING: usize = 2048;
+/// A datagram that has made no progress for this long is dropped; its client has given up.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+/// How far [`Engine::drain_datagrams`] got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Drained {
+    All,
+    /// The shell had no room. The session is ready again, for a later try.
+    Blocked,
+}
+
+impl Engine {
+    /// The cached item, for a shell that writes the reply in place. The caller counts the hit.
+    #[inline]
+    pub fn look_up(&mut self, key: Key<'_>, now: Now) -> Option<Item<'_>> {
+        self.dispatcher.look_up(key, now)
+    }
+
+    /// Starts on a datagram whose only request [`Engine::look_up`] has missed.
+    pub fn datagram_missed(
+        &mut self,
+        request_id: u16,
+        key: Key<'_>,
+        shape: Shape,
+        now: Now,
+    ) -> Option<SessionId> {
+        let refuse = self.sessions.datagrams() >= MAX_WAITING;
+        let (id, session) = self.sessions.open(Transport::Udp);
+        (session.request_id, session.active_at) = (request_id, now);
+        if self.dispatcher.miss(key, shape, id, &mut session.client, refuse, now).is_err() {
+            self.sessions.close(id);
+            self.dispatcher.tally.add(Counter::DropOverload);
+            return None;
+        }
+        Some(id)
+    }
+
+    /// Starts on any datagram, and returns its session unless it was dropped.
+    pub fn datagram_received(&mut self, datagram: &[u8], now: Now) -> Option<SessionId> {
+        let Some((request_id, commands)) = udp::parse_request(datagram) else {
+            self.dispatcher.tally.add(Counter::DropMalformed);
+            return None;
+        };
+        if self.sessions.datagrams() >= 2 * MAX_WAITING {
+            self.dispatcher.tally.add(Counter::DropOverload);
+            return None;
+        }
+        let (id, session) = self.sessions.open(Transport::Udp);
+        (session.request_id, session.active_at) = (request_id, now);
+        session.receive(commands);
+        // At once, so that its writes take their holds before the next datagram is looked at.
+        self.advance(id, now);
+        self.sessions.mark_ready(id);
+        Some(id)
+    }
+
+    /// Takes note of a broadcast or multicast datagram, of which memcached has its own copy.
+    pub fn datagram_overheard(&mut self, datagram: &[u8], now: Now) {
+        let Some((_, mut commands)) = udp::parse_request(datagram) else { return };
+        let (shared, mut decoder) = (&self.dispatcher.shared, Decoder::default());
+        while let Some((used, request)) =
+            decoder.decode(commands, shared.dialect(), &mut self.scratch)
+        {
+            match request {
+                Request::Forward(Forward { effect: Effect::Flush(exptime), .. }) => {
+                    shared.expect_flush(shared.delay_of(exptime, now), now, now);
+                }
+                Request::Forward(Forward { effect: Effect::Write(..), .. }) => {
+                    shared.expect_unconfirmed_write(now)
+                }
+                _ => {}
+            }
+            commands = commands.get(used..).unwrap_or_default();
+        }
+    }
+
+    /// Gives `send` each datagram that is ready for `peer`, as header and body, until it returns
+    /// false for want of room. A session that has nothing more to say is closed.
+    #[inline]
+    pub fn drain_datagrams(
+        &mut self,
+        id: SessionId,
+        peer: IpAddr,
+        now: Now,
+        mut send: impl FnMut([&[u8]; 2]) -> bool,
+    ) -> Drained {
+        let Some(session) = self.sessions.get(id) else { return Drained::All };
+        let replies = &mut session.client.replies;
+        let mut drained = Drained::All;
+        while let Some(messages) = &mut replies.messages
+            && let Some(&len) = messages.front()
+        {
+            let start = session.sequence * udp::CHUNK;
+            let end = len.min(start + udp::CHUNK);
+            let header = udp::header(session.request_id, session.sequence, len);
+            if !self.dispatcher.shared.guard.may_send(peer, udp::HEADER + end - start, now) {
+                self.dispatcher.tally.add(Counter::DropReplyLimit);
+                self.sessions.close(id);
+                return Drained::All;
+            }
+            if !send([&header, &replies.output.bytes()[start..end]]) {
+                drained = Drained::Blocked;
+                break;
+            }
+            (session.sequence, session.active_at) = (session.sequence + 1, now);
+            if end == len {
+                messages.pop_front();
+                replies.output.consume(len);
+                session.sequence = 0;
+            }
+        }
+        if session.is_finished() {
+            self.sessions.close(id);
+        } else if drained == Drained::Blocked
+            || (!session.starved && session.may_run() && session.client.replies.awaited() == 0)
+        {
+            self.sessions.mark_ready(id);
+        }
+        drained
+    }
+
+    /// Drops the datagrams that have waited too long. To be called now and then.
+    pub fn expire_datagrams(&mut self, now: Now) {
+        if self.sessions.datagrams() == 0 {
+            return;
+        }
+        let waiting =
+            self.sessions.iter().filter(|(_, session)| session.transport == Transport::Udp);
+        let late: Vec<SessionId> = waiting
+            .filter(|(_, session)| now.since(session.active_at) > PATIENCE)
+            .map(|(id, _)| id)
+            .collect();
+        self.dispatcher.tally.add_many(Counter::DropTimeout, late.len() as u64);
+        late.into_iter().for_each(|id| self.sessions.close(id));
+    }
+}

@@ -1,0 +1,130 @@
+//! What to do with a request: answer it from the cache, fetch it, or hold its key and forward it.
+//!
+//! Each thread has one [`Engine`]; all share one [`Shared`]. An engine has no sockets and no clock.
+//! Its shell feeds it clients' bytes and memcached's, with the time, and carries away what it
+//! leaves in its buffers. A connection or a datagram is a *session*, whose replies leave in order
+//! however its hits and misses interleave.
+
+mod blackout;
+mod buffer;
+mod completion;
+mod counters;
+mod datagram;
+mod dispatch;
+mod guard;
+mod pipeline;
+mod replies;
+mod session;
+mod shared;
+mod stale;
+mod stream;
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+pub use counters::{Counter, Counters, Tally};
+pub use datagram::Drained;
+pub use guard::Guard;
+pub use session::{SessionId, Transport};
+pub use shared::{Now, Shared};
+
+use crate::protocol::Scratch;
+use dispatch::Dispatcher;
+use session::{Sessions, State};
+
+/// One thread's requests in progress.
+pub struct Engine {
+    dispatcher: Dispatcher,
+    sessions: Sessions,
+    scratch: Scratch,
+    /// Streams that wait for room in a pipeline.
+    blocked: VecDeque<SessionId>,
+}
+
+impl Engine {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self {
+            dispatcher: Dispatcher::new(shared),
+            sessions: Sessions::default(),
+            scratch: Scratch::default(),
+            blocked: VecDeque::new(),
+        }
+    }
+
+    #[inline]
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.dispatcher.shared
+    }
+
+    #[inline]
+    pub fn tally(&mut self) -> &mut Tally {
+        &mut self.dispatcher.tally
+    }
+
+    /// Sessions that are open, and the bytes that they hold.
+    pub fn load(&self) -> (usize, usize) {
+        (self.sessions.len(), self.sessions.buffered())
+    }
+
+    /// How many times [`Engine::next_ready`] has something to give.
+    pub fn ready(&self) -> usize {
+        self.sessions.ready()
+    }
+
+    /// Moves on a session that has news, and returns it so that its output can be collected.
+    pub fn next_ready(&mut self, now: Now) -> Option<(SessionId, Transport)> {
+        let id = self.sessions.pop_ready()?;
+        self.advance(id, now);
+        Some((id, self.sessions.get(id)?.transport))
+    }
+
+    /// Ends a session. Its writes in flight still complete and release their holds.
+    pub fn close(&mut self, id: SessionId) {
+        self.sessions.close(id);
+    }
+
+    /// Runs as many of a session's requests as its limits allow.
+    fn advance(&mut self, id: SessionId, now: Now) {
+        let overloaded = self.sessions.datagrams() > datagram::MAX_WAITING;
+        let Some(session) = self.sessions.get(id) else { return };
+        let dialect = self.dispatcher.shared.dialect();
+        session.starved = false;
+        while session.may_run() {
+            let mut decoder = session.decoder;
+            let Some((used, request)) =
+                decoder.decode(session.input.bytes(), dialect, &mut self.scratch)
+            else {
+                (session.decoder, session.starved) = (decoder, true);
+                break;
+            };
+            let refuse = overloaded && session.transport == Transport::Udp;
+            match self.dispatcher.run(request, id, &mut session.client, refuse, now) {
+                Ok(()) => {
+                    session.decoder = decoder;
+                    session.consume(used);
+                }
+                Err(dispatch::Wait::ForReplies) => break,
+                Err(dispatch::Wait::ForRoom) if session.transport == Transport::Udp => {
+                    self.dispatcher.tally.add(Counter::DropOverload);
+                    session.abort();
+                }
+                Err(dispatch::Wait::ForRoom) => {
+                    session.client.state = State::Blocked;
+                    self.blocked.push_back(id);
+                }
+            }
+        }
+        self.account(id);
+    }
+
+    /// Notes a session's size. While the sessions together hold too much, the largest is ended.
+    fn account(&mut self, id: SessionId) {
+        self.sessions.account(id);
+        while self.sessions.buffered() > self.dispatcher.shared.buffer_budget() {
+            self.sessions.abort_largest();
+            self.dispatcher.tally.add(Counter::DropMemory);
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The requests on one connection to memcached, which answers them in order.
+
+use std::collections::VecDeque;
+
+use smallvec::SmallVec;
+
+use super::buffer::Buffer;
+use super::replies::Slot;
+use super::{Now, SessionId};
+use crate::cache::{Hold, Pause, Ticket};
+use crate::protocol::{Change, Delivery, Framing, Shape};
+
+const MAX_IN_FLIGHT: usize = 8192;
+const MAX_UNSENT: usize = 8 << 20;
+
+/// Who gets a reply.
+#[derive(Clone, Copy)]
+pub struct Waiter {
+    pub session: SessionId,
+    pub slot: Slot,
+}
+
+pub struct Fetch {
+    pub key: SmallVec<[u8; 48]>,
+    pub hash: u64,
+    pub ticket: Option<Ticket>,
+    pub sent: Now,
+    pub readers: SmallVec<[(Waiter, Shape); 1]>,
+}
+
+/// What is held until memcached has answered.
+pub enum Held {
+    Nothing,
+    Key { hold: Hold, hash: u64, change: Change },
+    All { pause: Pause, delay_seconds: Option<u64>, sent: Now },
+}
+
+pub enum Job {
+    Fetch(Fetch),
+    Forward { held: Held, waiter: Option<Waiter>, delivery: Delivery },
+    Ping,
+}
+
+#[derive(Default)]
+pub struct Pipeline {
+    pub unsent: Buffer,
+    /// The start of a reply whose end has not arrived.
+    pub partial: Buffer,
+    jobs: VecDeque<(Framing, Job)>,
+    /// Jobs ever finished, which is the number of the first in `jobs`.
+    finished: u64,
+}
+
+impl Pipeline {
+    pub fn len(&self) -> usize {
+        self.jobs.len()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.jobs.len() >= MAX_IN_FLIGHT || self.unsent.len() >= MAX_UNSENT
+    }
+
+    /// Returns the job's number.
+    #[inline]
+    pub fn push(&mut self, framing: Framing, job: Job) -> u64 {
+        self.jobs.push_back((framing, job));
+        self.finished + self.jobs.len() as u64 - 1
+    }
+
+    #[inline]
+    pub fn job(&mut self, number: u64) -> Option<&mut Job> {
+        self.jobs.get_mut(number.checked_sub(self.finished)? as usize).map(|(_, job)| job)
+    }
+
+    pub fn next_framing(&self) -> Option<Framing> {
+        self.jobs.front().map(|(framing, _)| *framing)
+    }
+
+    #[inline]
+    pub fn pop(&mut self) -> Option<Job> {
+        let (_, job) = self.jobs.pop_front()?;
+        self.finished += 1;
+        Some(job)
+    }
+}

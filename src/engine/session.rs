@@ -1,0 +1,221 @@
+//! Sessions: one for each connection and for each datagram in progress, reused without allocating.
+
+use std::collections::VecDeque;
+
+use super::Now;
+use super::buffer::Buffer;
+use super::replies::Replies;
+use crate::protocol::{Decoder, Lane, Tunnel};
+
+/// A session runs no further request while this much waits for its client.
+pub const MAX_BACKLOG: usize = 256 << 10;
+/// Requests that a session may have at memcached: at first, and once its replies prove small.
+const FIRST_WINDOW: usize = 32;
+const MAX_WINDOW: usize = 256;
+/// The window shrinks so that replies like the last one add up to no more than this.
+const WINDOW_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Transport {
+    #[default]
+    Tcp,
+    Udp,
+}
+
+/// Names a session. It never names a later one in the same place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SessionId {
+    index: u32,
+    generation: u32,
+}
+
+impl SessionId {
+    /// Small, and unique among open sessions: where a shell keeps its own part of one.
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+}
+
+#[derive(Debug, Default)]
+pub enum State {
+    #[default]
+    Running,
+    /// Waiting for room in a pipeline.
+    Blocked,
+    /// Waiting for the shell to open a tunnel for this line.
+    WantsTunnel(Box<[u8]>, Tunnel),
+    InTunnel(Tunnel),
+    /// No more input is run; what is owed is still sent.
+    Closing,
+}
+
+/// The part of a session that running a request changes.
+#[derive(Default)]
+pub struct Client {
+    pub replies: Replies,
+    pub state: State,
+    /// Where its awaited requests are. Two lanes at once could overtake each other.
+    pub lane: Lane,
+}
+
+#[derive(Default)]
+pub struct Session {
+    pub transport: Transport,
+    pub client: Client,
+    pub decoder: Decoder,
+    pub input: Buffer,
+    /// The input holds no whole request.
+    pub starved: bool,
+    pub input_ended: bool,
+    /// A datagram's request id, the datagrams sent of its current message, and its last progress.
+    pub request_id: u16,
+    pub sequence: usize,
+    pub active_at: Now,
+    /// Bytes yet to arrive that belong to a request already dealt with.
+    skip: usize,
+    window: usize,
+    generation: u32,
+    open: bool,
+    queued: bool,
+    accounted: usize,
+}
+
+impl Session {
+    #[inline]
+    pub fn may_run(&self) -> bool {
+        let replies = &self.client.replies;
+        matches!(self.client.state, State::Running)
+            && replies.awaited() < self.window
+            && replies.backlog() < MAX_BACKLOG
+    }
+
+    pub fn receive(&mut self, bytes: &[u8]) {
+        let skipped = self.skip.min(bytes.len());
+        self.skip -= skipped;
+        self.input.tail().extend_from_slice(&bytes[skipped..]);
+    }
+
+    #[inline]
+    pub fn consume(&mut self, used: usize) {
+        self.skip = used.saturating_sub(self.input.len());
+        self.input.consume(used - self.skip);
+    }
+
+    pub fn note_reply_size(&mut self, len: usize) {
+        self.window = (self.window + 1).min(WINDOW_BYTES / len.max(1)).clamp(2, MAX_WINDOW);
+    }
+
+    pub fn is_finished(&self) -> bool {
+        let runs_no_more =
+            matches!(self.client.state, State::Closing) || (self.starved && self.input_ended);
+        runs_no_more && self.client.replies.is_empty()
+    }
+
+    /// Gives up on what is awaited; what is ready is still sent.
+    pub fn fail(&mut self) {
+        self.client.state = State::Closing;
+        self.client.replies.abandon_awaited();
+        self.input.clear();
+    }
+
+    pub fn abort(&mut self) {
+        self.fail();
+        self.client.replies.clear();
+    }
+}
+
+#[derive(Default)]
+pub struct Sessions {
+    all: Vec<Session>,
+    free: Vec<u32>,
+    ready: VecDeque<SessionId>,
+    datagrams: usize,
+    buffered: usize,
+}
+
+impl Sessions {
+    pub fn open(&mut self, transport: Transport) -> (SessionId, &mut Session) {
+        let index = self.free.pop().unwrap_or_else(|| {
+            self.all.push(Session::default());
+            self.all.len() as u32 - 1
+        });
+        let is_datagram = transport == Transport::Udp;
+        self.datagrams += usize::from(is_datagram);
+        let session = &mut self.all[index as usize];
+        (session.open, session.transport, session.input_ended) = (true, transport, is_datagram);
+        (session.decoder, session.client.state) = (Decoder::default(), State::Running);
+        (session.skip, session.sequence, session.window, session.starved) =
+            (0, 0, FIRST_WINDOW, true);
+        if is_datagram != session.client.replies.messages.is_some() {
+            session.client.replies.messages = is_datagram.then(VecDeque::new);
+        }
+        (SessionId { index, generation: session.generation }, session)
+    }
+
+    #[inline]
+    pub fn get(&mut self, id: SessionId) -> Option<&mut Session> {
+        self.all.get_mut(id.index()).filter(|session| session.generation == id.generation)
+    }
+
+    pub fn close(&mut self, id: SessionId) {
+        let Some(session) = self.get(id) else { return };
+        session.abort();
+        (session.open, session.queued) = (false, false);
+        session.generation = session.generation.wrapping_add(1);
+        let (accounted, transport) = (std::mem::take(&mut session.accounted), session.transport);
+        self.buffered -= accounted;
+        self.datagrams -= usize::from(transport == Transport::Udp);
+        self.free.push(id.index);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (SessionId, &Session)> {
+        let open = (0..).zip(&self.all).filter(|(_, session)| session.open);
+        open.map(|(index, session)| (SessionId { index, generation: session.generation }, session))
+    }
+
+    pub fn len(&self) -> usize {
+        self.all.len() - self.free.len()
+    }
+
+    pub fn datagrams(&self) -> usize {
+        self.datagrams
+    }
+
+    pub fn buffered(&self) -> usize {
+        self.buffered
+    }
+
+    pub fn ready(&self) -> usize {
+        self.ready.len()
+    }
+
+    #[inline]
+    pub fn mark_ready(&mut self, id: SessionId) {
+        if self.get(id).is_some_and(|session| !std::mem::replace(&mut session.queued, true)) {
+            self.ready.push_back(id);
+        }
+    }
+
+    pub fn pop_ready(&mut self) -> Option<SessionId> {
+        let id = self.ready.pop_front()?;
+        self.get(id)?.queued = false;
+        Some(id)
+    }
+
+    #[inline]
+    pub fn account(&mut self, id: SessionId) {
+        let Some(session) = self.get(id) else { return };
+        let size = session.input.len() + session.client.replies.backlog();
+        let before = std::mem::replace(&mut session.accounted, size);
+        self.buffered = self.buffered + size - before;
+    }
+
+    pub fn abort_largest(&mut self) {
+        let Some((id, _)) = self.iter().max_by_key(|(_, session)| session.accounted) else {
+            return;
+        };
+        self.all[id.index()].abort();
+        self.account(id);
+        self.mark_ready(id);
+    }
+}

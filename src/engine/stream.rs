@@ -1,0 +1,85 @@
+//! The engine's interface for connections.
+
+use super::session::{MAX_BACKLOG, State};
+use super::{Counter, Engine, SessionId, Transport};
+
+/// Input that is read ahead of a session that cannot run it yet.
+const READ_AHEAD: usize = 64 << 10;
+
+/// What a connection needs of its shell, besides having its output sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Needs {
+    pub input: bool,
+    /// There is room for more bytes from its tunnel.
+    pub tunnel_input: bool,
+    pub closing: bool,
+}
+
+impl Engine {
+    pub fn open_stream(&mut self) -> SessionId {
+        self.dispatcher.tally.add(Counter::Connections);
+        self.sessions.open(Transport::Tcp).0
+    }
+
+    /// Takes a client's bytes. None at all means that it has finished sending.
+    pub fn stream_received(&mut self, id: SessionId, bytes: &[u8]) {
+        let Some(session) = self.sessions.get(id) else { return };
+        session.input_ended |= bytes.is_empty();
+        session.receive(bytes);
+        self.sessions.mark_ready(id);
+    }
+
+    pub fn stream_output(&mut self, id: SessionId) -> &[u8] {
+        self.sessions.get(id).map_or(&[], |session| session.client.replies.output.bytes())
+    }
+
+    pub fn stream_sent(&mut self, id: SessionId, count: usize) {
+        let Some(session) = self.sessions.get(id) else { return };
+        session.client.replies.output.consume(count);
+        if !session.starved && session.may_run() {
+            self.sessions.mark_ready(id);
+        }
+        self.sessions.account(id);
+    }
+
+    pub fn stream_needs(&mut self, id: SessionId) -> Needs {
+        let Some(session) = self.sessions.get(id) else {
+            return Needs { closing: true, ..Needs::default() };
+        };
+        if matches!(session.client.state, State::InTunnel(tunnel) if tunnel.is_endless()) {
+            // memcached runs nothing that a watcher sends, and drops it when it stops sending.
+            session.input.clear();
+            if session.input_ended {
+                session.fail();
+            }
+        }
+        Needs {
+            input: !session.input_ended && (session.starved || session.input.len() < READ_AHEAD),
+            tunnel_input: session.client.replies.backlog() < MAX_BACKLOG,
+            closing: session.is_finished(),
+        }
+    }
+
+    /// The line to send down a new connection to memcached, if the session has just asked for one.
+    pub fn take_tunnel_request(&mut self, id: SessionId) -> Option<Box<[u8]>> {
+        let state = &mut self.sessions.get(id)?.client.state;
+        let State::WantsTunnel(line, tunnel) = state else { return None };
+        let line = std::mem::take(line);
+        *state = State::InTunnel(*tunnel);
+        Some(line)
+    }
+
+    /// Takes bytes from a session's tunnel, none at its end. Returns whether it is still needed.
+    pub fn tunnel_received(&mut self, id: SessionId, bytes: &[u8]) -> bool {
+        self.sessions.mark_ready(id);
+        let Some(session) = self.sessions.get(id) else { return false };
+        let State::InTunnel(tunnel) = &mut session.client.state else { return false };
+        session.client.replies.output.tail().extend_from_slice(bytes);
+        if bytes.is_empty() {
+            session.fail();
+        } else if tunnel.ends_in(bytes) {
+            session.client.state = State::Running;
+        }
+        matches!(session.client.state, State::InTunnel(_))
+    }
+}

@@ -1,0 +1,153 @@
+//! The engine against a scripted memcached, on virtual time.
+
+use std::time::Duration;
+
+use super::*;
+use crate::cache::{Config, Geometry, Table};
+use crate::protocol::Lane;
+
+struct Rig {
+    engine: Engine,
+    now: Now,
+}
+
+fn rigs<const N: usize>() -> [Rig; N] {
+    let table = Table::new(Geometry::new(&Config::new(1 << 20)).unwrap(), 0).unwrap();
+    let shared = Arc::new(Shared::new(table, Guard::default(), Duration::from_secs(60)));
+    std::array::from_fn(|_| Rig { engine: Engine::new(shared.clone()), now: Now(0) })
+}
+
+impl Rig {
+    /// Sends on a new connection.
+    fn send(&mut self, input: &str) -> SessionId {
+        let id = self.engine.open_stream();
+        self.engine.stream_received(id, input.as_bytes());
+        self.settle();
+        id
+    }
+
+    fn settle(&mut self) {
+        while self.engine.ready() > 0 {
+            self.engine.next_ready(self.now);
+        }
+    }
+
+    fn asked(&mut self) -> String {
+        let asked = String::from_utf8(self.engine.unsent(Lane::Text).to_vec()).unwrap();
+        self.engine.sent(Lane::Text, asked.len());
+        asked
+    }
+
+    fn reply(&mut self, bytes: &str) {
+        self.asked();
+        for byte in bytes.bytes() {
+            self.engine.received(Lane::Text, &[byte], self.now).unwrap();
+        }
+        self.settle();
+    }
+
+    fn output(&mut self, id: SessionId) -> String {
+        String::from_utf8(self.engine.stream_output(id).to_vec()).unwrap()
+    }
+
+    fn is_cached_at(&mut self, millis: u64) -> bool {
+        let key = self.engine.shared().table.key(b"k");
+        self.engine.look_up(key, Now(millis * 1_000_000)).is_some()
+    }
+}
+
+const OLD: &str = "VA 3 f0 t-1 c1 kk\r\nold\r\n";
+
+#[test]
+fn a_write_that_lands_while_a_fill_is_in_flight_wins() {
+    let [mut reader, mut writer] = rigs();
+    let early = reader.send("get k\r\n");
+    writer.send("set k 0 0 3\r\nnew\r\n");
+    writer.reply("STORED\r\n");
+    let late = reader.send("get k\r\n");
+    assert_eq!(
+        reader.asked(),
+        "mg k v f t c k\r\n".repeat(2),
+        "the later read must not share the fetch"
+    );
+    reader.reply(OLD);
+    assert!(!reader.is_cached_at(0));
+    reader.reply("VA 3 f0 t-1 c2 kk\r\nnew\r\n");
+    assert_eq!(reader.output(early), "VALUE k 0 3\r\nold\r\nEND\r\n");
+    assert_eq!(reader.output(late), "VALUE k 0 3\r\nnew\r\nEND\r\n");
+    assert!(reader.is_cached_at(0));
+}
+
+#[test]
+fn misses_share_a_fetch_and_hits_wait_their_turn() {
+    let [mut rig] = rigs();
+    let (first, second) = (rig.send("get k\r\n"), rig.send("mg k s v\r\n"));
+    assert_eq!(rig.asked(), "mg k v f t c k\r\n");
+    rig.reply(OLD);
+    assert_eq!(rig.output(first), "VALUE k 0 3\r\nold\r\nEND\r\n");
+    assert_eq!(rig.output(second), "VA 3 s3\r\nold\r\n");
+    let third = rig.send("get other\r\ngets k\r\n");
+    assert_eq!(rig.output(third), "");
+    rig.reply("EN kother\r\n");
+    assert_eq!(rig.output(third), "END\r\nVALUE k 0 3 1\r\nold\r\nEND\r\n");
+}
+
+#[test]
+fn an_entry_lives_for_its_ttl_less_two_seconds_and_at_most_max_age() {
+    for (ttl, lifetime) in [("10", 8000), ("-1", 60_000), ("2", 0), ("4294967234", 0)] {
+        let [mut rig] = rigs();
+        rig.send("get k\r\n");
+        rig.reply(&OLD.replace("-1", ttl));
+        assert_eq!(rig.is_cached_at(lifetime.max(1) - 1), lifetime > 0, "{ttl}");
+        assert!(!rig.is_cached_at(lifetime), "{ttl}");
+    }
+}
+
+#[test]
+fn nothing_is_cached_across_a_delayed_flush() {
+    let [mut rig] = rigs();
+    rig.send("flush_all 10\r\n");
+    rig.reply("OK\r\n");
+    for (second, cached_until) in [(1, 7000), (9, 0), (13, 73_000)] {
+        rig.now = Now(second * 1_000_000_000);
+        rig.send("get k\r\n");
+        rig.reply(OLD);
+        assert_eq!(rig.is_cached_at(cached_until.max(second * 1000 + 1) - 1), cached_until > 0);
+        assert!(!rig.is_cached_at(cached_until.max(second * 1000)));
+    }
+}
+
+#[test]
+fn a_token_taken_by_accident_is_returned_and_not_taken_again() {
+    let [mut rig] = rigs();
+    rig.send("get k\r\n");
+    rig.reply("VA 3 f0 t-1 c7 kk X W\r\nold\r\n");
+    assert_eq!(rig.asked(), "md k I C7\r\n");
+    rig.reply("HD\r\n");
+    rig.send("get k\r\n");
+    assert_eq!(rig.asked(), "get k\r\n");
+}
+
+#[test]
+fn losing_memcached_leaves_no_hold_and_closes_the_waiting() {
+    let [mut rig] = rigs();
+    let id = rig.send("mn\r\ndelete k\r\nflush_all\r\nget k\r\n");
+    assert!(rig.engine.lost(Lane::Text, rig.now));
+    assert_eq!(rig.output(id), "MN\r\n");
+    rig.engine.stream_sent(id, 4);
+    assert!(rig.engine.stream_needs(id).closing);
+    assert_eq!(
+        (rig.engine.shared().table.holds(), rig.engine.shared().table.is_paused()),
+        (0, false)
+    );
+}
+
+#[test]
+fn a_client_that_does_not_read_is_held_back() {
+    let [mut rig] = rigs();
+    rig.send("get k\r\n");
+    rig.reply(OLD);
+    let id = rig.send(&"get k\r\n".repeat(100_000));
+    assert!(rig.output(id).len() < session::MAX_BACKLOG + 100);
+    assert!(!rig.engine.stream_needs(id).input);
+}

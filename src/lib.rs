@@ -1,0 +1,7 @@
+mod cache;
+mod engine;
+mod packet;
+mod policy;
+mod protocol;
+pub use cache::{Cache, Config, ConfigError, Store, Through};
+pub use policy::{PolicyKind, Stats};

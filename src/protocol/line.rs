@@ -1,0 +1,70 @@
+//! Tokens and numbers, read as leniently as memcached reads them.
+
+use bytes::BufMut;
+
+/// memcached splits this many tokens off a line at a time.
+pub const TOKENS_AT_ONCE: usize = 23;
+
+pub type Tokens<'a> = arrayvec::ArrayVec<&'a [u8], TOKENS_AT_ONCE>;
+
+pub fn tokens(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    line.split(|&byte| byte == b' ').filter(|token| !token.is_empty())
+}
+
+/// Writes tokens as a command line.
+pub fn join(tokens: &[&[u8]], out: &mut Vec<u8>) {
+    out.clear();
+    for token in tokens {
+        out.extend_from_slice(token);
+        out.push(b' ');
+    }
+    out.pop();
+    out.extend_from_slice(b"\r\n");
+}
+
+#[inline]
+pub fn put_number(out: &mut impl BufMut, number: u64) {
+    // Flags and lengths are mostly this short, and a copy of unknown length is a call.
+    match number {
+        0..10 => out.put_u8(b'0' + number as u8),
+        10..100 => out.put_slice(&[b'0' + number as u8 / 10, b'0' + number as u8 % 10]),
+        _ => out.put_slice(itoa::Buffer::new().format(number).as_bytes()),
+    }
+}
+
+/// Digits and nothing else, as memcached writes them.
+pub fn strict_number(digits: &[u8]) -> Option<u64> {
+    digits
+        .iter()
+        .try_fold(0_u64, |number, &byte| {
+            number.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into())
+        })
+        .filter(|_| !digits.is_empty())
+}
+
+/// Sign and magnitude as C reads them: white space may lead, and anything may follow white space.
+fn c_number(token: &[u8]) -> Option<(bool, u64)> {
+    let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
+    match token.split(is_space).find(|word| !word.is_empty())? {
+        [b'-', digits @ ..] => Some((true, strict_number(digits)?)),
+        [b'+', digits @ ..] | digits => Some((false, strict_number(digits)?)),
+    }
+}
+
+/// A `long`, cut to 32 bits.
+pub fn signed(token: &[u8]) -> Option<i32> {
+    let (negative, magnitude) = c_number(token)?;
+    let number = if negative { -i128::from(magnitude) } else { magnitude.into() };
+    i64::try_from(number).ok().map(|number| number as i32)
+}
+
+pub fn unsigned(token: &[u8]) -> Option<u64> {
+    let (negative, magnitude) = c_number(token)?;
+    let number = if negative { magnitude.wrapping_neg() } else { magnitude };
+    (number >> 63 == 0 || !token.contains(&b'-')).then_some(number)
+}
+
+/// The length of a value.
+pub fn length(token: &[u8]) -> Option<usize> {
+    signed(token).filter(|&len| len <= i32::MAX - 2)?.try_into().ok()
+}

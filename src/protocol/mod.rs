@@ -1,0 +1,175 @@
+//! memcached's text, meta and binary protocols and its UDP framing, as bytes in and bytes out.
+//!
+//! The [`Decoder`] turns a client's bytes into [`Request`]s. It passes on only what it has fully
+//! understood, rewritten so that memcached cannot read it differently, and answers the rest with
+//! memcached's own error. The model is memcached 1.6.18. No input makes it panic.
+
+mod binary;
+mod classic;
+pub mod fetch;
+mod framing;
+mod line;
+mod meta;
+mod retrieval;
+mod shape;
+#[cfg(test)]
+mod tests;
+mod text;
+mod tunnel;
+pub mod udp;
+
+pub use framing::{Framing, Garbled, Seal};
+pub use retrieval::lone_get;
+pub use shape::{Item, Recache, Shape, Ttl};
+pub use tunnel::Tunnel;
+
+/// The longest key that memcached accepts.
+pub const MAX_KEY: usize = 250;
+
+/// A connection speaks one of these for life, so there is a connection to memcached for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Lane {
+    #[default]
+    Text,
+    Binary,
+}
+
+/// How a piece of reply is sent over UDP. A stream just joins the pieces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// There is no piece.
+    Silent,
+    /// It is a message of its own.
+    Message,
+    /// It is a message, and the last of what memcached would send in one go.
+    Flush,
+}
+
+/// What a client wants. A multi-get is one request for each key.
+#[derive(Debug)]
+pub enum Request<'a> {
+    /// A read that the cache may answer.
+    Read(&'a [u8], Shape),
+    /// A command for memcached.
+    Forward(Forward<'a>),
+    /// The reply is known without asking.
+    Answer(&'a [u8], Ending),
+    /// A last reply, and then the connection closes.
+    Close(&'a [u8], Ending),
+    /// A command that takes over its connection, and so needs one of its own.
+    Tunnel(&'a [u8], Tunnel),
+}
+
+/// A command for memcached.
+#[derive(Debug)]
+pub struct Forward<'a> {
+    pub lane: Lane,
+    pub head: &'a [u8],
+    pub body: &'a [u8],
+    pub framing: Framing,
+    pub delivery: Delivery,
+    pub effect: Effect<'a>,
+}
+
+/// What a command may do to stored items.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect<'a> {
+    None,
+    Write(&'a [u8], Change),
+    /// `flush_all`, with its exptime; 0 is now.
+    Flush(u32),
+}
+
+/// What a write does to an item's stale mark.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// If it succeeds the item is new or gone, and so not stale.
+    Replace,
+    MarkStale,
+    Other,
+}
+
+/// What the client gets of memcached's reply.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    Verbatim(Ending),
+    /// One key of a retrieval that has more: the `END` is left off.
+    WithoutEnd,
+    Instead(Box<[u8]>, Ending),
+    /// A binary reply, whose status decides the ending.
+    Binary,
+}
+
+impl Delivery {
+    const SILENT: Self = Self::Verbatim(Ending::Silent);
+
+    /// The bytes for the client, given memcached's.
+    pub fn apply<'a>(&'a self, reply: &'a [u8]) -> (&'a [u8], Ending) {
+        match self {
+            Self::Verbatim(ending) if *ending == Ending::Silent || reply.is_empty() => {
+                (b"", Ending::Silent)
+            }
+            Self::Verbatim(ending) => (reply, *ending),
+            Self::WithoutEnd => {
+                (reply.strip_suffix(b"END\r\n").unwrap_or_default(), Ending::Message)
+            }
+            Self::Instead(bytes, ending) => (bytes, *ending),
+            Self::Binary => (reply, binary::ending(reply)),
+        }
+    }
+}
+
+/// Whether a write's reply says that it was done. Silence does.
+pub fn succeeded(reply: &[u8]) -> bool {
+    match reply {
+        [binary::RESPONSE, ..] => binary::status(reply) == 0,
+        _ => matches!(reply, [] | b"STORED\r\n" | b"DELETED\r\n" | [b'H', b'D', ..]),
+    }
+}
+
+/// The settings of memcached that decide how it reads its input.
+#[derive(Clone, Copy, Debug)]
+pub struct Dialect {
+    pub item_size_max: usize,
+    pub speaks_binary: bool,
+}
+
+/// Room in which the decoder rewrites a command.
+#[derive(Default)]
+pub struct Scratch {
+    head: Vec<u8>,
+    key: Vec<u8>,
+}
+
+/// A request and the bytes of input that it used. That may be more than there is so far: the rest
+/// of an oversized value is to be skipped.
+pub type Decoded<'a> = Option<(usize, Request<'a>)>;
+
+/// The state of one connection's or one datagram's input. Copy it to try a request and undo it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Decoder {
+    lane: Option<Lane>,
+    text: text::State,
+}
+
+impl Decoder {
+    /// The request at the start of `input`; `None` if more bytes are needed.
+    pub fn decode<'a>(
+        &mut self,
+        input: &'a [u8],
+        dialect: Dialect,
+        scratch: &'a mut Scratch,
+    ) -> Decoded<'a> {
+        let is_binary = *input.first()? == binary::REQUEST && dialect.speaks_binary;
+        match *self.lane.get_or_insert(if is_binary { Lane::Binary } else { Lane::Text }) {
+            Lane::Text => self.text.decode(input, dialect, scratch),
+            Lane::Binary => binary::decode(input, dialect, scratch),
+        }
+    }
+}
+
+/// Whether a key can stand in a text command, as it must to be fetched and so cached.
+#[inline]
+fn is_text_key(key: &[u8]) -> bool {
+    (1..=MAX_KEY).contains(&key.len()) && memchr::memchr3(b' ', b'\n', 0, key).is_none()
+}

@@ -1,0 +1,118 @@
+//! `get`, `gets`, `gat` and `gats`, a key at a time, so that a long list needs no more memory than
+//! a short one.
+
+use super::line::{self, TOKENS_AT_ONCE};
+use super::text::{BAD_EXPTIME, BAD_FORMAT, ERROR};
+use super::{
+    Change, Decoded, Delivery, Effect, Ending, Forward, Framing, Lane, MAX_KEY, Request, Scratch,
+    Shape, is_text_key,
+};
+
+const END: &[u8] = b"END\r\n";
+
+/// The key of a payload that is exactly one `get` or `gets` of one key, and whether it wants the cas.
+#[inline]
+pub fn lone_get(payload: &[u8]) -> Option<(&[u8], bool)> {
+    let (key, cas) = match payload.strip_suffix(b"\r\n")?.strip_prefix(b"get")? {
+        [b' ', key @ ..] => (key, false),
+        [b's', b' ', key @ ..] => (key, true),
+        _ => return None,
+    };
+    is_text_key(key).then_some((key, cas))
+}
+
+/// What is left of a retrieval line.
+#[derive(Clone, Copy, Debug)]
+pub struct Retrieval {
+    keys: usize,
+    /// Bytes before the line's text ends, and before the next line starts.
+    text_len: usize,
+    line_len: usize,
+    cas: bool,
+    touch: Option<i32>,
+    close: Close,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Close {
+    /// `END` shares the last key's UDP message.
+    WithLastKey,
+    Alone,
+    /// A key is too long. `gat` still touches those before it, but nothing is returned.
+    Error,
+}
+
+impl Retrieval {
+    /// Returns the retrieval and the bytes before its first key, or the error to answer with.
+    pub fn begin(
+        tokens: &[&[u8]],
+        text: &[u8],
+        line_len: usize,
+    ) -> Result<(Self, usize), &'static [u8]> {
+        let &[name, second, ..] = tokens else { return Err(ERROR) };
+        let touch = match name {
+            b"gat" | b"gats" => Some(line::signed(second).ok_or(BAD_EXPTIME)?),
+            _ => None,
+        };
+        let (leading, last_leading) = if touch.is_some() { (2, second) } else { (1, name) };
+        let prefix = last_leading.as_ptr_range().end.addr() - text.as_ptr().addr();
+        let (mut keys, mut close) = (0, Close::WithLastKey);
+        for key in line::tokens(&text[prefix..]) {
+            if key.len() > MAX_KEY {
+                close = Close::Error;
+                break;
+            }
+            keys += 1;
+        }
+        // memcached starts a message whenever it goes back to the line for more tokens.
+        let goes_back_for_nothing = (leading + keys) % TOKENS_AT_ONCE == 0 && text.ends_with(b"  ");
+        match close {
+            Close::Error if touch.is_none() => keys = 0,
+            Close::WithLastKey if keys == 0 || goes_back_for_nothing => close = Close::Alone,
+            _ => {}
+        }
+        let cas = name.ends_with(b"s");
+        Ok((Self { keys, text_len: text.len(), line_len, cas, touch, close }, prefix))
+    }
+
+    /// The next request of the line at the start of `input`, whose first `skip` bytes are not keys.
+    pub fn next<'a>(
+        state: &mut Option<Self>,
+        input: &'a [u8],
+        skip: usize,
+        scratch: &'a mut Scratch,
+    ) -> Decoded<'a> {
+        let this = state.take()?;
+        if this.keys == 0 {
+            let (reply, ending) = match this.close {
+                Close::Error => (BAD_FORMAT, Ending::Message),
+                _ => (END, Ending::Flush),
+            };
+            return Some((this.line_len, Request::Answer(reply, ending)));
+        }
+        let key = line::tokens(&input[skip..this.text_len]).next()?;
+        let last = this.keys == 1 && this.close == Close::WithLastKey;
+        let mut used = this.line_len;
+        if !last {
+            used = key.as_ptr_range().end.addr() - input.as_ptr().addr();
+            let (text_len, line_len) = (this.text_len - used, this.line_len - used);
+            *state = Some(Self { keys: this.keys - 1, text_len, line_len, ..this });
+        }
+        let Some(exptime) = this.touch else {
+            return Some((used, Request::Read(key, Shape::Classic { cas: this.cas, last })));
+        };
+        let name: &[u8] = if this.cas { b"gats" } else { b"gat" };
+        line::join(&[name, itoa::Buffer::new().format(exptime).as_bytes(), key], &mut scratch.head);
+        let mut forward = one_key(&scratch.head, last, Effect::Write(key, Change::Other));
+        if this.close == Close::Error {
+            forward.delivery = Delivery::SILENT;
+        }
+        Some((used, Request::Forward(forward)))
+    }
+}
+
+/// Forwards `head`, which retrieves one of a line's keys.
+pub fn one_key<'a>(head: &'a [u8], last: bool, effect: Effect<'a>) -> Forward<'a> {
+    let delivery = if last { Delivery::Verbatim(Ending::Flush) } else { Delivery::WithoutEnd };
+    Forward { lane: Lane::Text, head, body: b"", framing: Framing::Values, delivery, effect }
+}

@@ -1,0 +1,207 @@
+//! The replies to cacheable reads, written as memcached writes them.
+
+use base64::Engine as _;
+use base64::prelude::BASE64_STANDARD;
+use bytes::BufMut;
+
+use super::line::{self, put_number};
+use super::{Effect, Ending, Forward, Scratch, binary, retrieval};
+
+const MAX_OPAQUE: usize = 32;
+
+/// A stored item, from the cache or from memcached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Item<'a> {
+    pub value: &'a [u8],
+    pub flags: u64,
+    pub cas: u64,
+    pub ttl: Ttl,
+    /// It was stored under a base64 key, so `mg` quotes its key that way.
+    pub base64_key: bool,
+    pub recache: Recache,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl {
+    Never,
+    Seconds(u64),
+    /// The item will expire, but only memcached's clock can say in how many of its ticks.
+    Unknown,
+}
+
+/// The flags that `mg` returns unasked.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Recache {
+    /// `Z`: another client has the token.
+    pub taken: bool,
+    /// `X`
+    pub stale: bool,
+    /// `W`: this reply carries the token.
+    pub won: bool,
+}
+
+/// The form in which a client wants an item.
+#[derive(Clone, Copy, Debug)]
+pub enum Shape {
+    /// `last` means that `END` follows.
+    Classic {
+        cas: bool,
+        last: bool,
+    },
+    Meta(MetaShape),
+    Binary {
+        opcode: u8,
+        opaque: [u8; 4],
+    },
+}
+
+/// The flags of an `mg` that only reads.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MetaShape {
+    /// Their letters in the order given, then zeroes.
+    letters: [u8; 12],
+    opaque: [u8; MAX_OPAQUE],
+    opaque_len: u8,
+}
+
+impl MetaShape {
+    /// `None` if there is a flag that the cache cannot serve, or one that memcached would refuse.
+    pub(super) fn of(flags: &[&[u8]]) -> Option<Self> {
+        let mut shape = Self::default();
+        for (at, &flag) in flags.iter().enumerate() {
+            match flag {
+                _ if shape.has(flag[0]) => return None,
+                [b'O', ..] => {
+                    shape.opaque.get_mut(..flag.len())?.copy_from_slice(flag);
+                    shape.opaque_len = flag.len() as u8;
+                }
+                [b'b' | b'c' | b'f' | b'k' | b'q' | b's' | b't' | b'u' | b'v']
+                | [b'P' | b'L', ..] => {}
+                _ => return None,
+            }
+            *shape.letters.get_mut(at)? = flag[0];
+        }
+        Some(shape)
+    }
+
+    fn has(&self, letter: u8) -> bool {
+        self.letters.contains(&letter)
+    }
+
+    fn write(&self, key: &[u8], item: Option<&Item<'_>>, out: &mut impl BufMut) -> Ending {
+        let value = item.filter(|_| self.has(b'v')).map(|item| item.value);
+        match (item, value) {
+            (None, _) if self.has(b'q') => return Ending::Silent,
+            (None, _) => out.put_slice(b"EN"),
+            (_, None) => out.put_slice(b"HD"),
+            (_, Some(value)) => put_flag(out, b"VA ", value.len() as u64),
+        }
+        for letter in self.letters {
+            match (letter, item) {
+                (b'O', _) => {
+                    out.put_u8(b' ');
+                    out.put_slice(&self.opaque[..self.opaque_len.into()]);
+                }
+                (b'k', _) => put_key(out, key, item.map_or(self.has(b'b'), |item| item.base64_key)),
+                (b's', Some(item)) => put_flag(out, b" s", item.value.len() as u64),
+                (b'c', Some(item)) => put_flag(out, b" c", item.cas),
+                (b'f', Some(item)) => put_flag(out, b" f", item.flags),
+                (b't', Some(&Item { ttl: Ttl::Seconds(left), .. })) => put_flag(out, b" t", left),
+                (b't', Some(_)) => out.put_slice(b" t-1"),
+                _ => {}
+            }
+        }
+        let Recache { taken, stale, won } = item.map(|item| item.recache).unwrap_or_default();
+        for (_, flag) in
+            [(taken, b" Z"), (stale, b" X"), (won, b" W")].into_iter().filter(|(set, _)| *set)
+        {
+            out.put_slice(flag);
+        }
+        out.put_slice(b"\r\n");
+        if let Some(value) = value {
+            out.put_slice(value);
+            out.put_slice(b"\r\n");
+        }
+        Ending::Message
+    }
+}
+
+#[inline]
+fn put_flag(out: &mut impl BufMut, prefix: &[u8], number: u64) {
+    out.put_slice(prefix);
+    put_number(out, number);
+}
+
+fn put_key(out: &mut impl BufMut, key: &[u8], base64: bool) {
+    out.put_slice(b" k");
+    if base64 {
+        let mut text = [0; 336];
+        let len = BASE64_STANDARD.encode_slice(key, &mut text).unwrap_or(0);
+        out.put_slice(&text[..len]);
+        out.put_slice(b" b");
+    } else {
+        out.put_slice(key);
+    }
+}
+
+impl Shape {
+    /// The most that a classic reply adds to its key and value.
+    pub const CLASSIC_OVERHEAD: usize = 80;
+
+    /// Writes the reply for `item`, or for a miss.
+    #[inline(always)]
+    pub fn write(&self, key: &[u8], item: Option<&Item<'_>>, out: &mut impl BufMut) -> Ending {
+        match *self {
+            Self::Classic { cas, last } => {
+                if let Some(item) = item {
+                    out.put_slice(b"VALUE ");
+                    out.put_slice(key);
+                    put_flag(out, b" ", item.flags);
+                    put_flag(out, b" ", item.value.len() as u64);
+                    if cas {
+                        put_flag(out, b" ", item.cas);
+                    }
+                    out.put_slice(b"\r\n");
+                    out.put_slice(item.value);
+                    out.put_slice(b"\r\n");
+                }
+                if !last {
+                    return Ending::Message;
+                }
+                out.put_slice(b"END\r\n");
+                Ending::Flush
+            }
+            Self::Meta(ref shape) => shape.write(key, item, out),
+            Self::Binary { opcode, opaque } => {
+                binary::write_get_reply(opcode, opaque, key, item, out)
+            }
+        }
+    }
+
+    /// Only `mg` shows the recache flags, and so only its client can be given the token.
+    pub fn is_meta(&self) -> bool {
+        matches!(self, Self::Meta(_))
+    }
+
+    pub fn wants_ttl(&self) -> bool {
+        matches!(self, Self::Meta(shape) if shape.has(b't'))
+    }
+
+    pub fn bumps(&self) -> bool {
+        !matches!(self, Self::Meta(shape) if shape.has(b'u'))
+    }
+
+    /// The same read as a command that leaves the recache token alone; `None` for `mg`.
+    pub fn without_token<'a>(&self, key: &[u8], scratch: &'a mut Scratch) -> Option<Forward<'a>> {
+        match *self {
+            Self::Classic { cas, last } => {
+                line::join(&[if cas { b"gets" } else { b"get" }, key], &mut scratch.head);
+                Some(retrieval::one_key(&scratch.head, last, Effect::None))
+            }
+            Self::Meta(_) => None,
+            Self::Binary { opcode, opaque } => {
+                Some(binary::keyed_command(opcode, opaque, key, &mut scratch.head))
+            }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+use super::*;
+
+const DIALECT: Dialect = Dialect { item_size_max: 100, speaks_binary: true };
+
+/// One word for each request in `input`, fed `step` bytes at a time.
+fn transcript(input: &[u8], step: usize) -> Vec<String> {
+    let (mut decoder, mut scratch, mut seen) = (Decoder::default(), Scratch::default(), Vec::new());
+    let (mut start, mut end) = (0, 0);
+    while end < input.len() {
+        end = input.len().min(end + step);
+        while let Some((used, request)) =
+            decoder.decode(&input[start.min(end)..end], DIALECT, &mut scratch)
+        {
+            start += used;
+            seen.push(match request {
+                Request::Read(key, _) => format!("read {}", key.escape_ascii()),
+                Request::Answer(bytes, _) => {
+                    format!("answer {}", bytes.trim_ascii().escape_ascii())
+                }
+                Request::Close(..) => return [seen, vec!["close".into()]].concat(),
+                Request::Tunnel(line, _) => format!("tunnel {}", line.trim_ascii().escape_ascii()),
+                Request::Forward(Forward { head, effect, .. }) => {
+                    let held = match effect {
+                        Effect::None => "nothing".into(),
+                        Effect::Write(key, _) => key.escape_ascii().to_string(),
+                        Effect::Flush(delay) => format!("all at {delay}"),
+                    };
+                    format!("send {} holding {held}", head.trim_ascii().escape_ascii())
+                }
+            });
+        }
+    }
+    seen
+}
+
+#[test]
+fn commands_are_understood_however_they_are_split() {
+    let cases: &[(&[u8], &[&str])] = &[
+        (b"  get a  b \nmg c v\r\n", &["read a", "read b", "read c"]),
+        (b"get a\0b c\r\n", &["read a"]),
+        (b"set k +1 007 4294967297\tzz noreply\r\nx\r\n", &["send set k 1 7 1 holding k"]),
+        (b"gat 5 a b\r\n", &["send gat 5 a holding a", "send gat 5 b holding b"]),
+        (b"md Zm!9v bxyz\r\n", &["send md Zm9v bxyz holding foo"]),
+        (b"md Zm9 b\r\n", &["send md ! b holding "]),
+        (
+            b"mg k h\r\nmg k T1\r\nmg k E9\r\n",
+            &["send mg k h holding nothing", "send mg k T1 holding k", "send mg k E9 holding k"],
+        ),
+        (b"delete noreply\r\n", &["send delete noreply holding noreply"]),
+        (
+            b"flush_all 9 noreply\r\nflush_all x\r\n",
+            &[
+                "send flush_all 9 noreply holding all at 9",
+                "answer CLIENT_ERROR invalid exptime argument",
+            ],
+        ),
+        (
+            b"set k x 0 8\r\ndelete v\r\ndelete w\r\n",
+            &[
+                "answer CLIENT_ERROR bad command line format",
+                "answer ERROR",
+                "send delete w holding w",
+            ],
+        ),
+        (b"watch fetchers\r\nGET / HTTP/1.1\r\nget a\r\n", &["tunnel watch fetchers", "close"]),
+        (
+            &[b"set k 0 0 101\r\n", &[b'\n'; 103][..], b"get a\r\n"].concat(),
+            &["send delete k holding k", "read a"],
+        ),
+    ];
+    for (input, expected) in cases {
+        for step in 1..=input.len() {
+            assert_eq!(transcript(input, step), *expected, "{} by {step}", input.escape_ascii());
+        }
+    }
+}
+
+#[test]
+fn only_retrieval_lines_may_be_long() {
+    assert_eq!(transcript(&[b'x'; 2049], 100), ["close"]);
+    assert_eq!(transcript(&[b"get", &b" k".repeat(5000)[..], b"\r\n"].concat(), 100).len(), 5000);
+    assert_eq!(transcript(&[b"get ", &vec![b' '; 8 << 20][..]].concat(), 4096), ["close"]);
+}
+
+#[test]
+fn a_value_cannot_pass_for_a_fence() {
+    let seal = Seal::new(1, 2);
+    let stream = b"VA 4\r\nMN\r\n\r\nMN\r\nHD\r\n";
+    assert_eq!(Framing::UntilNoop.split(stream, &seal), Ok(Some((&stream[..12], 16))));
+    assert!((0..16).all(|len| Framing::UntilNoop.split(&stream[..len], &seal) == Ok(None)));
+    assert_eq!(Framing::Single.split(b"VA x\r\n", &seal), Err(Garbled));
+}
+
+#[test]
+fn a_fetch_reply_for_another_key_is_garbled() {
+    let reply = b"VA 2 f5 t-1 c9 ka X W\r\nhi\r\n";
+    let Ok(fetch::Fetched::Found(item)) = fetch::parse_reply(reply, b"a") else { panic!() };
+    assert_eq!(
+        (item.value, item.flags, item.cas, item.ttl, item.recache.won),
+        (&b"hi"[..], 5, 9, Ttl::Never, true)
+    );
+    assert_eq!(fetch::parse_reply(reply, b"b"), Err(Garbled));
+}

@@ -1,0 +1,29 @@
+//! memcached's UDP framing: request id, sequence number, datagram count and a reserved field.
+
+pub const HEADER: usize = 8;
+/// Bytes of a message in one datagram.
+pub const CHUNK: usize = 1392;
+
+/// A request's id and commands; `None` for a datagram that memcached drops.
+#[inline]
+pub fn parse_request(datagram: &[u8]) -> Option<(u16, &[u8])> {
+    let ((id, _, total), commands) = parse(datagram)?;
+    (total == 1 && !commands.is_empty()).then_some((id, commands))
+}
+
+/// A datagram's id, sequence number and count, and its bytes.
+#[inline]
+pub fn parse(datagram: &[u8]) -> Option<((u16, u16, u16), &[u8])> {
+    let (&[a, b, c, d, e, f, _, _], rest) = datagram.split_first_chunk()?;
+    Some((
+        (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]), u16::from_be_bytes([e, f])),
+        rest,
+    ))
+}
+
+/// The header of one datagram of a message of `message_len` bytes. An empty message counts 0.
+#[inline]
+pub fn header(id: u16, sequence: usize, message_len: usize) -> [u8; HEADER] {
+    let total = message_len.div_ceil(CHUNK).min(u16::MAX.into()) as u64;
+    (u64::from(id) << 48 | u64::from(sequence as u16) << 32 | total << 16).to_be_bytes()
+}
