@@ -1,1 +1,5 @@
-fn main() {}
+//! The `xdp-cache` command.
+
+fn main() -> std::process::ExitCode {
+    xdp_cache::main()
+}

@@ -100,6 +100,11 @@ impl Layout {
         SocketAddr::new(address, u16::from_be_bytes(field(frame, self.udp())))
     }
 
+    #[inline]
+    pub fn destination_port(self, frame: &[u8]) -> u16 {
+        u16::from_be_bytes(field(frame, self.udp() + 2))
+    }
+
     /// Swaps every source with its destination. VLAN tags stay.
     #[inline]
     pub fn turn_round(self, frame: &mut [u8]) {

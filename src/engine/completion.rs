@@ -31,6 +31,16 @@ impl Engine {
         pipeline.push(Framing::Single, Job::Ping);
     }
 
+    /// Puts a no-op before all that waits for a new text connection, so that nothing is believed
+    /// of a memcached that has come back wanting a login.
+    pub fn greet(&mut self) {
+        self.dispatcher.lanes[Lane::Text as usize].push_front(
+            fetch::PING,
+            Framing::Single,
+            Job::Ping,
+        );
+    }
+
     /// Takes bytes from memcached. After an error the connection must be given up.
     pub fn received(&mut self, lane: Lane, bytes: &[u8], now: Now) -> Result<(), Garbled> {
         let mut partial = std::mem::take(&mut self.dispatcher.lanes[lane as usize].partial);

@@ -100,3 +100,12 @@ impl Tally {
         }
     }
 }
+
+/// Adds the counts, not the samples.
+impl AddAssign<&Self> for Tally {
+    fn add_assign(&mut self, other: &Self) {
+        self.counters += other.counters;
+        self.hit_latency += &other.hit_latency;
+        self.miss_latency += &other.miss_latency;
+    }
+}

@@ -104,7 +104,7 @@ impl Engine {
             let start = session.sequence * udp::CHUNK;
             let end = len.min(start + udp::CHUNK);
             let header = udp::header(session.request_id, session.sequence, len);
-            if !self.dispatcher.shared.guard.may_send(peer, udp::HEADER + end - start, now) {
+            if !self.dispatcher.shared.guard.may_send(|| peer, udp::HEADER + end - start, now) {
                 self.dispatcher.tally.add(Counter::DropReplyLimit);
                 self.sessions.close(id);
                 return Drained::All;

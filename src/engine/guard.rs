@@ -46,10 +46,10 @@ impl Guard {
 
     /// Charges a datagram to its destination, which may be a second's worth ahead.
     #[inline]
-    pub fn may_send(&self, to: IpAddr, bytes: usize, now: Now) -> bool {
+    pub fn may_send(&self, to: impl FnOnce() -> IpAddr, bytes: usize, now: Now) -> bool {
         self.limit.as_ref().is_none_or(|limit| {
             let cost = bytes as u64 * SECOND / limit.bytes_per_second;
-            let bucket = &limit.paid_by[limit.hasher.hash_one(to) as usize % BUCKETS];
+            let bucket = &limit.paid_by[limit.hasher.hash_one(to()) as usize % BUCKETS];
             let charge =
                 |paid_by: u64| (paid_by < now.0 + SECOND).then(|| paid_by.max(now.0) + cost);
             bucket.fetch_update(Relaxed, Relaxed, charge).is_ok()

@@ -24,7 +24,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use counters::{Counter, Counters, Tally};
+pub use counters::{Counter, Tally};
 pub use datagram::Drained;
 pub use guard::Guard;
 pub use session::{SessionId, Transport};
@@ -80,6 +80,11 @@ impl Engine {
         Some((id, self.sessions.get(id)?.transport))
     }
 
+    /// Has [`Engine::next_ready`] return a session although it has no news.
+    pub fn wake(&mut self, id: SessionId) {
+        self.sessions.mark_ready(id);
+    }
+
     /// Ends a session. Its writes in flight still complete and release their holds.
     pub fn close(&mut self, id: SessionId) {
         self.sessions.close(id);
@@ -113,6 +118,11 @@ impl Engine {
                 Err(dispatch::Wait::ForRoom) => {
                     session.client.state = State::Blocked;
                     self.blocked.push_back(id);
+                    // While memcached hangs, clients may come and go without end.
+                    if self.blocked.len() > 2 * self.sessions.len() {
+                        self.blocked.retain(|&id| self.sessions.get(id).is_some());
+                    }
+                    break;
                 }
             }
         }

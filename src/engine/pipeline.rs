@@ -72,6 +72,13 @@ impl Pipeline {
         self.jobs.get_mut(number.checked_sub(self.finished)? as usize).map(|(_, job)| job)
     }
 
+    /// Only while nothing has been sent.
+    pub fn push_front(&mut self, command: &[u8], framing: Framing, job: Job) {
+        let rest = std::mem::take(&mut self.unsent);
+        self.unsent.tail().extend([command, rest.bytes()].concat());
+        self.jobs.push_front((framing, job));
+    }
+
     pub fn next_framing(&self) -> Option<Framing> {
         self.jobs.front().map(|(framing, _)| *framing)
     }

@@ -1,0 +1,68 @@
+/* Hands new connections and datagrams for the served endpoints to the relay's sockets, so that no
+ * write reaches memcached unseen. The appliance's own connections are left alone.
+ */
+#include <linux/in.h>
+
+#include "address.h"
+
+#define MAX_ENDPOINTS 64
+#define AF_INET 2
+
+/* An endpoint's socket has its index in `sockets`. */
+struct endpoint {
+	struct address address;
+	__u32 port, protocol, family, any_address;
+};
+
+struct endpoint endpoints[MAX_ENDPOINTS];
+__u32 endpoint_count;
+/* Own connections go from this address to itself, and from a port that is flagged here. */
+struct address backend;
+__u8 own_ports[65536];
+
+struct {
+	__uint(type, BPF_MAP_TYPE_SOCKMAP);
+	__uint(max_entries, MAX_ENDPOINTS);
+	__type(key, __u32);
+	__type(value, __u64);
+} sockets SEC(".maps");
+
+#define ADDRESS(ctx, side)                                                                      \
+	((ctx)->family == AF_INET ? address_v4((ctx)->side##_ip4) :                             \
+				    address_v6((ctx)->side##_ip6[0], (ctx)->side##_ip6[1],      \
+					       (ctx)->side##_ip6[2], (ctx)->side##_ip6[3]))
+
+static __always_inline struct address address_v6(__u32 a, __u32 b, __u32 c, __u32 d)
+{
+	return (struct address){ bpf_cpu_to_be64((__u64)bpf_ntohl(a) << 32 | bpf_ntohl(b)),
+				 bpf_cpu_to_be64((__u64)bpf_ntohl(c) << 32 | bpf_ntohl(d)) };
+}
+
+SEC("sk_lookup")
+int xdp_cache_steer(struct bpf_sk_lookup *ctx)
+{
+	struct address local = ADDRESS(ctx, local);
+
+	if (ctx->protocol == IPPROTO_TCP && address_equal(local, backend) &&
+	    address_equal(ADDRESS(ctx, remote), backend) && own_ports[bpf_ntohs(ctx->remote_port)])
+		return SK_PASS;
+
+	for (__u32 i = 0; i < MAX_ENDPOINTS && i < endpoint_count; i++) {
+		struct endpoint *endpoint = &endpoints[i];
+		__u32 index = i;
+
+		if (endpoint->port != ctx->local_port || endpoint->protocol != ctx->protocol ||
+		    endpoint->family != ctx->family ||
+		    !(endpoint->any_address || address_equal(endpoint->address, local)))
+			continue;
+		struct bpf_sock *socket = bpf_map_lookup_elem(&sockets, &index);
+		if (socket) {
+			bpf_sk_assign(ctx, socket, 0);
+			bpf_sk_release(socket);
+		}
+		break;
+	}
+	return SK_PASS;
+}
+
+char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -1,0 +1,26 @@
+//! Compiles the BPF programs into skeletons that the binary embeds.
+
+use std::env;
+use std::path::PathBuf;
+
+use libbpf_cargo::SkeletonBuilder;
+
+fn main() {
+    let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
+    let arch = env::var("CARGO_CFG_TARGET_ARCH").expect("cargo sets the target");
+    for name in ["redirect", "steer"] {
+        let built = SkeletonBuilder::new()
+            .source(format!("bpf/{name}.bpf.c"))
+            // Debian keeps asm/types.h where clang's BPF target does not look.
+            .clang_args([
+                format!("-I/usr/include/{arch}-linux-gnu"),
+                "-Wall".into(),
+                "-Werror".into(),
+            ])
+            .build_and_generate(out.join(format!("{name}.skel.rs")));
+        if let Err(error) = built {
+            panic!("cannot compile bpf/{name}.bpf.c; `make packages` installs clang: {error:#}");
+        }
+    }
+    println!("cargo:rerun-if-changed=bpf");
+}

@@ -1,0 +1,11 @@
+//! Reaching memcached: connections to it, and what it says about itself.
+
+mod connector;
+mod endpoint;
+mod probe;
+mod survey;
+
+pub use connector::{Connection, Connector};
+pub use endpoint::{Address, Endpoint};
+pub use probe::{Probe, ProbeError};
+pub use survey::{Peer, Settings, Sockets, Stats};

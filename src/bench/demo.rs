@@ -1,0 +1,45 @@
+//! The headline comparison, in under a minute.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::findings::{Comparison, Finding};
+use super::rig::{Rig, Server};
+use super::scenarios;
+use crate::report::{Table, percent};
+use crate::units::brief;
+
+const ROUNDS: u32 = 3;
+const DURATION: Duration = Duration::from_secs(2);
+
+/// Returns what is to be printed.
+pub fn run() -> Result<String> {
+    let mut rig = Rig::new("")?;
+    eprintln!(
+        "Built a private lab: two network namespaces, a veth and memcached. Storing 1M keys."
+    );
+    let announce = |round: u32, server: Server| eprintln!("  round {round} of {ROUNDS}: {server}");
+    let Comparison { findings, .. } =
+        Comparison::measure(&mut rig, scenarios::headline(), ROUNDS, DURATION, None, &announce)?;
+    let mut table = Table::new(&["", &findings[0].name, &findings[1].name]);
+    let mut row = |name: &str, show: &dyn Fn(&Finding) -> String| {
+        table.row([name.into()].into_iter().chain(findings.iter().map(show)))
+    };
+    row("throughput, gets a second", &|finding| brief(finding.requests_per_second.median));
+    row("hit ratio", &|finding| finding.hit_ratio.map_or("-".into(), percent));
+    row("p50", &|finding| format!("{:.0} µs", finding.p50_us));
+    row("p99", &|finding| format!("{:.0} µs", finding.p99_us));
+    row("p99.9", &|finding| format!("{:.0} µs", finding.p999_us));
+    row("lost", &|finding| finding.lost.to_string());
+    let note = if findings[1].generator_was_limit {
+        "\nThe generator, not the server, set the pace: xdp-cache had time to spare."
+    } else {
+        ""
+    };
+    Ok(format!(
+        "\nUDP gets over a veth: Zipf 0.99, 1M keys, 224 in flight, the whole server side on one core.\n\n{table}\n\n\
+         xdp-cache ran at {:.1}x vanilla memcached (median of {ROUNDS} rounds). Every reply was checked, and none was wrong.{note}\n",
+        findings[1].speed_up.median
+    ))
+}

@@ -1,0 +1,10 @@
+//! The commands that put load on a lab: `demo`, `compare` and `soak`.
+
+pub mod compare;
+pub mod demo;
+mod findings;
+mod page;
+pub mod reflector;
+mod rig;
+mod scenarios;
+pub mod soak;

@@ -1,0 +1,39 @@
+//! The limit: a server that sends each datagram straight back, by the same sockets and program.
+
+use anyhow::{Context, Result};
+
+use crate::host::interface::Interface;
+use crate::lab::SERVER;
+use crate::packet;
+use crate::shell::{Interest, Poller, TICK};
+use crate::xdp::{Filter, Mode, Redirector};
+
+pub const READY: &str = "reflecting";
+
+/// Serves the lab's server address on the first queue, until killed.
+pub fn run(interface: &str) -> Result<()> {
+    let interface = Interface::find(Some(interface))?;
+    let mut redirector = Redirector::attach(&interface, Mode::Auto)?;
+    let (mut socket, mut poller) = (redirector.open(0)?, Poller::new()?);
+    poller.add(&socket, 0, Interest::READ)?;
+    redirector.set_filter(&Filter {
+        mac: interface.mac.context("the interface is not Ethernet")?,
+        destinations: vec![(SERVER.ip(), SERVER.port()..=SERVER.port())],
+        sources: vec![(ipnet::IpNet::new(SERVER.ip(), 24)?, true)],
+    });
+    eprintln!("{READY}");
+    loop {
+        let count = socket.receive(|frames| {
+            for frame in frames {
+                match packet::parse(&frame.buffer[..frame.len]) {
+                    Some(layout) => layout.turn_round(frame.buffer),
+                    None => frame.len = 0,
+                }
+            }
+        });
+        socket.flush()?;
+        if count == 0 {
+            poller.wait(TICK)?;
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! What the kernel knows of this machine: interfaces, sockets, firewall rules and privileges.
+//!
+//! Everything here looks at the calling thread's network namespace.
+
+pub mod firewall;
+pub mod interface;
+mod netlink;
+pub mod process;
+pub mod tcp;

@@ -1,0 +1,96 @@
+//! This process's privileges, limits and cores.
+
+use anyhow::{Context, Result, bail, ensure};
+use caps::{CapSet, Capability};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::{self, User};
+
+/// What attaching the programs and opening AF_XDP sockets takes.
+const NEEDED: [Capability; 4] = [
+    Capability::CAP_NET_ADMIN,
+    Capability::CAP_NET_RAW,
+    Capability::CAP_BPF,
+    Capability::CAP_PERFMON,
+];
+
+pub fn has(capability: Capability) -> bool {
+    caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
+}
+
+pub fn require_privileges() -> Result<()> {
+    let implied = |capability: Capability| {
+        matches!(capability, Capability::CAP_BPF | Capability::CAP_PERFMON)
+            && has(Capability::CAP_SYS_ADMIN)
+    };
+    let missing: Vec<String> = NEEDED
+        .into_iter()
+        .filter(|&needed| !has(needed) && !implied(needed))
+        .map(|needed| needed.to_string())
+        .collect();
+    ensure!(
+        missing.is_empty(),
+        "no privilege for XDP; run as root (sudo), or grant {}",
+        missing.join(", ")
+    );
+    Ok(())
+}
+
+pub fn user(name: &str) -> Result<User> {
+    User::from_name(name)?.with_context(|| {
+        format!("there is no user {name:?}; create it with `useradd --system {name}`")
+    })
+}
+
+/// Becomes `user`, for good and without capabilities. Capabilities belong to threads, so this must
+/// come before any is started.
+pub fn become_user(user: &User) -> Result<()> {
+    if has(Capability::CAP_SETPCAP) {
+        caps::clear(None, CapSet::Bounding)?;
+    }
+    if unistd::geteuid() != user.uid {
+        let changed = unistd::setgroups(&[])
+            .and_then(|()| unistd::setgid(user.gid))
+            .and_then(|()| unistd::setuid(user.uid));
+        changed.with_context(|| {
+            format!("cannot become {:?}; start as root, or leave --user out", user.name)
+        })?;
+    }
+    for set in [CapSet::Ambient, CapSet::Inheritable, CapSet::Effective, CapSet::Permitted] {
+        caps::clear(None, set)?;
+    }
+    Ok(nix::sys::prctl::set_no_new_privs()?)
+}
+
+/// Raises a soft limit to the hard one, and returns it.
+pub fn raise_limit(resource: Resource) -> Result<u64> {
+    let (_, hard) = getrlimit(resource)?;
+    setrlimit(resource, hard, hard)?;
+    Ok(hard)
+}
+
+/// The cores that this thread may run on.
+pub fn cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().into_iter().map(|core| core.id).collect()
+}
+
+/// Keeps the calling thread on one core.
+pub fn pin(core: usize) -> Result<()> {
+    if core >= libc::CPU_SETSIZE as usize
+        || !core_affinity::set_for_current(core_affinity::CoreId { id: core })
+    {
+        bail!("there is no core {core} to run on; give --cores from among {:?}", cores());
+    }
+    Ok(())
+}
+
+/// Bytes that can be taken without swapping.
+pub fn available_memory() -> Option<u64> {
+    let report = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let line = report.lines().find_map(|line| line.strip_prefix("MemAvailable:"))?;
+    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+}
+
+/// The processor time that the calling thread has used.
+pub fn thread_cpu_time() -> std::time::Duration {
+    nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Into::into).unwrap_or_default()
+}

@@ -1,0 +1,11 @@
+//! What the appliance tells of itself: its state, the Prometheus page, the HTTP routes and logs.
+
+mod exposition;
+mod http;
+pub mod log;
+mod scrape;
+mod state;
+
+pub use http::serve;
+pub use scrape::{Scrape, get};
+pub use state::Board;

@@ -1,0 +1,138 @@
+//! Text traces: a key on each line, or a table.
+
+use std::io::{self, Read};
+
+use anyhow::{Result, bail, ensure};
+use csv::ByteRecord;
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::layout::{self, Keys, describe};
+use super::{Input, Sink, TraceOptions, peek, unreadable};
+
+const SAMPLE: usize = 64 << 10;
+const MAX_LINE: usize = 1 << 20;
+
+pub fn read(
+    input: Input<'_>,
+    start: &[u8],
+    options: &TraceOptions,
+    sink: Sink<'_>,
+) -> Result<Vec<String>> {
+    // A byte-order mark overrides this guess.
+    let encoding = match start {
+        [1..=0x7f, 0, 1..=0xff, 0, ..] => Some(encoding_rs::UTF_16LE),
+        [0, 1..=0x7f, 0, 1..=0xff, ..] => Some(encoding_rs::UTF_16BE),
+        _ => None,
+    };
+    let decoded = DecodeReaderBytesBuilder::new()
+        .encoding(encoding)
+        .utf8_passthru(true)
+        .strip_bom(true)
+        .build(input);
+    let (mut sample, input) =
+        peek(Box::new(Lines { input: decoded, len: 0, after_return: false }), SAMPLE as u64)?;
+    ensure!(
+        !sample.contains(&0),
+        "line 1: it is not text in UTF-8 or UTF-16; save it as that, or name its format with --format"
+    );
+    if sample.len() == SAMPLE {
+        sample.truncate(memchr::memrchr(b'\n', &sample).unwrap_or(SAMPLE));
+    }
+    let layout = layout::detect(&sample, options)?;
+    let mut reader = layout::reader(layout.delimiter).buffer_capacity(SAMPLE).from_reader(input);
+    let (mut row, mut headings, mut notes, mut joined) =
+        (ByteRecord::new(), Vec::new(), Vec::new(), Vec::new());
+    while reader
+        .read_byte_record(&mut row)
+        .map_err(|error| unreadable(format!("line {}: {error}", reader.position().line())))?
+    {
+        if layout::is_blank(&row) {
+            continue;
+        }
+        // The reader's position is past the row's newline, if it has one, and past no blank lines.
+        let line = || reader.position().line() - u64::from(!reader.is_done());
+        if headings.len() < layout.skip {
+            notes.push(format!(
+                "line {}: took {} for a heading; --skip-rows overrides that",
+                line(),
+                describe(&row).1
+            ));
+            headings.push(row.clone());
+            continue;
+        }
+        // Files that were joined repeat their header.
+        if row.len() > 1 && headings.last() == Some(&row) {
+            continue;
+        }
+        let (key, write) = match layout.keys {
+            Keys::Column(column, width)
+                if row.len() >= width && row.iter().skip(width).all(<[u8]>::is_empty) =>
+            {
+                (row.get(column).unwrap_or_default(), false)
+            }
+            Keys::Column(_, width) => bail!(
+                "line {}: {} has {} cells where the rows before have {width}; mend or remove it",
+                line(),
+                describe(&row).1,
+                row.len()
+            ),
+            Keys::Twitter => {
+                let Some(write) = layout::twitter_writes(&row) else {
+                    bail!(
+                        "line {}: {} is not time, key, key size, value size, client, operation, TTL; mend or remove it",
+                        line(),
+                        describe(&row).1
+                    );
+                };
+                // Its keys may hold commas, unquoted.
+                joined.clear();
+                (1..row.len() - 5)
+                    .for_each(|column| joined.extend([&row[column], b","].into_iter().flatten()));
+                (&joined[..joined.len() - 1], write)
+            }
+        };
+        let key = key.strip_prefix("\u{feff}".as_bytes()).unwrap_or(key).trim_ascii();
+        ensure!(
+            !key.is_empty() && !key.contains(&b'\n'),
+            "line {}: the key in {} is empty or has an unclosed quote; mend or remove the row",
+            line(),
+            describe(&row).1
+        );
+        sink(key, write);
+    }
+    Ok(notes)
+}
+
+/// Turns every line ending into `\n`, so that lines are counted rightly, and bounds their length.
+struct Lines<R> {
+    input: R,
+    len: usize,
+    after_return: bool,
+}
+
+impl<R: Read> Read for Lines<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let read = self.input.read(buffer)?;
+            let mut kept = read;
+            if self.after_return || memchr::memchr(b'\r', &buffer[..read]).is_some() {
+                kept = 0;
+                for at in 0..read {
+                    let byte = buffer[at];
+                    buffer[kept] = if byte == b'\r' { b'\n' } else { byte };
+                    kept += usize::from(
+                        !(std::mem::replace(&mut self.after_return, byte == b'\r')
+                            && byte == b'\n'),
+                    );
+                }
+            }
+            self.len =
+                memchr::memrchr(b'\n', &buffer[..kept]).map_or(self.len + kept, |at| kept - at);
+            if self.len > MAX_LINE {
+                return Err(io::Error::other("a line is over 1 MiB long"));
+            } else if kept > 0 || read == 0 {
+                return Ok(kept);
+            }
+        }
+    }
+}
