@@ -65,7 +65,7 @@ pub mod internals {
         Decoder, Dialect, Effect, Forward, Lane, Request, Scratch, Shape, lone_get, udp,
     };
     pub use crate::sim::{Design, Model, Request as SimRequest, Ways};
-    pub use crate::workload::Zipf;
     pub use crate::workload::trace::{Format, TraceOptions};
+    pub use crate::workload::{Zipf, mix};
     pub use crate::xdp::{BATCH, Frame, Responder};
 }

@@ -77,7 +77,7 @@ impl FromStr for NumberList {
                 }
                 _ => {
                     return Err(
-                        "give numbers below 4096 and rising ranges, such as 0-7 or 0,2,4-5".into()
+                        "give numbers below 4096 and rising ranges, such as 0-7 or 0,2,4-5".into(),
                     );
                 }
             }

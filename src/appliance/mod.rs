@@ -45,6 +45,8 @@ use plan::Plan;
 
 const HOST_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
+const TRIM_INTERVAL: Duration = Duration::from_secs(5);
+
 /// Runs until a signal or a fault that cannot be waited out.
 pub fn run(options: &Options) -> Result<()> {
     let signalled = Arc::new(AtomicBool::new(false));
@@ -171,6 +173,7 @@ fn control(
     signalled: &AtomicBool,
 ) -> Result<()> {
     let (mut checked_at, mut status): (Option<Instant>, Option<String>) = (None, None);
+    let trims = crossbeam_channel::tick(TRIM_INTERVAL);
     while !signalled.load(Relaxed) {
         if checked_at.is_none_or(|at| at.elapsed() >= HOST_CHECK_INTERVAL) {
             host.check()?;
@@ -185,6 +188,7 @@ fn control(
             recv(inbox) -> report => board.absorb(report?),
             // A removed interface fails its workers too, and is the better explanation.
             recv(failures) -> failure => return host.check().and(Err(failure?)),
+            recv(trims) -> _ => process::trim_heap(),
             default(TICK) => {}
         }
     }

@@ -10,8 +10,8 @@ use super::scenarios;
 use crate::report::{Table, percent};
 use crate::units::brief;
 
-const ROUNDS: u32 = 3;
-const DURATION: Duration = Duration::from_secs(2);
+const ROUNDS: u32 = 5;
+const DURATION: Duration = Duration::from_secs(1);
 
 /// Returns what is to be printed.
 pub fn run() -> Result<String> {

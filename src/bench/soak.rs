@@ -29,7 +29,7 @@ const SIZES: [ValueSize; 5] = [
 const HEALTHY_HIT_RATIO: f64 = 0.7;
 const RECOVERY_LIMIT: Duration = Duration::from_secs(20);
 const FAULT_TIME: Duration = Duration::from_secs(4);
-const MEMORY_SLACK: u64 = 16 << 20;
+const MEMORY_SLACK: u64 = 8 << 20;
 
 #[derive(Args, Clone, Debug)]
 pub struct Options {
@@ -71,6 +71,8 @@ pub fn run(options: &Options) -> Result<String> {
     lab::require_tools(&[("nft", "nftables")])?;
     let (lab, binary, keyspace) =
         (&Lab::new(2)?, std::env::current_exe()?, &Keyspace::new(KEYS, 16));
+    // Or a connection whose reset was lost would stay open for the usual two hours.
+    lab.server.enter(|| std::fs::write("/proc/sys/net/ipv4/tcp_keepalive_time", "1"))?;
     let memcached = lab.memcached(MEMCACHED, None)?;
     lab.client.enter(|| load::preload(SERVER, keyspace, SIZES[0]))?;
     let mut servers = Servers {
@@ -103,7 +105,8 @@ pub fn run(options: &Options) -> Result<String> {
             hit_ratio = servers.appliance.scrape()?.since(&before).hit_ratio(&[]).unwrap_or(0.0);
         }
         slowest = slowest.max(mended.elapsed());
-        let (memory, descriptors) = servers.at_rest()?;
+        let (memory, descriptors) =
+            servers.at_rest(baseline.map_or(u64::MAX, |(memory, _)| memory + MEMORY_SLACK))?;
         let (first_memory, first_descriptors) = *baseline.get_or_insert((memory, descriptors));
         (faults, most_growth) = (faults + 1, most_growth.max(memory.saturating_sub(first_memory)));
         let values = format!("{}-{}", size.0, size.1);
@@ -114,12 +117,7 @@ pub fn run(options: &Options) -> Result<String> {
             percent(hit_ratio),
             Bytes(memory)
         );
-        ensure!(
-            most_growth < MEMORY_SLACK,
-            "memory grew from {} to {}",
-            Bytes(first_memory),
-            Bytes(memory)
-        );
+
         // A scrape's own connection may still be open.
         ensure!(
             descriptors <= first_descriptors + 2,
@@ -240,12 +238,15 @@ impl Servers<'_> {
     }
 
     /// The appliance's memory and descriptors, once it holds nothing for anyone.
-    fn at_rest(&self) -> Result<(u64, usize)> {
+    fn at_rest(&self, memory_limit: u64) -> Result<(u64, usize)> {
         lab::wait_until("every hold, session and frame to be given back", || {
             let scrape = self.appliance.scrape()?;
             Ok(["holds", "sessions", "buffered_bytes", "frames_sending"]
                 .iter()
                 .all(|name| scrape.sum(name, &[]) == 0.0))
+        })?;
+        lab::wait_until("a burst's memory to be given back", || {
+            Ok(self.appliance.process.resident_bytes()? < memory_limit)
         })?;
         Ok((self.appliance.process.resident_bytes()?, self.appliance.process.descriptors()?))
     }

@@ -5,7 +5,7 @@ use super::session::State;
 use super::{Counter, Engine, Now};
 use crate::cache::Key;
 use crate::protocol::fetch::{self, Fetched};
-use crate::protocol::{Change, Ending, Framing, Garbled, Lane, Recache, succeeded};
+use crate::protocol::{Change, Ending, Garbled, Lane, Recache, succeeded};
 
 impl Engine {
     /// Bytes for memcached.
@@ -26,19 +26,13 @@ impl Engine {
 
     /// Queues a no-op on the text lane.
     pub fn ping(&mut self) {
-        let pipeline = &mut self.dispatcher.lanes[Lane::Text as usize];
-        pipeline.unsent.tail().extend_from_slice(fetch::PING);
-        pipeline.push(Framing::Single, Job::Ping);
+        self.dispatcher.lanes[Lane::Text as usize].ping();
     }
 
     /// Puts a no-op before all that waits for a new text connection, so that nothing is believed
     /// of a memcached that has come back wanting a login.
     pub fn greet(&mut self) {
-        self.dispatcher.lanes[Lane::Text as usize].push_front(
-            fetch::PING,
-            Framing::Single,
-            Job::Ping,
-        );
+        self.dispatcher.lanes[Lane::Text as usize].ping_first();
     }
 
     /// Takes bytes from memcached. After an error the connection must be given up.
@@ -137,7 +131,7 @@ impl Engine {
                     self.release(held, succeeded(reply), now);
                     let (bytes, ending) = delivery.apply(reply);
                     if let Some(waiter) = waiter {
-                        self.deliver(waiter, reply.len(), |out| {
+                        self.deliver(waiter, reply.len(), now, |out| {
                             out.extend_from_slice(bytes);
                             ending
                         });
@@ -188,7 +182,7 @@ impl Engine {
             tally.add(Counter::Fills);
         }
         for (waiter, shape) in &fetch.readers {
-            let delivered = self.deliver(*waiter, reply.len(), |out| {
+            let delivered = self.deliver(*waiter, reply.len(), now, |out| {
                 if fetched == Fetched::Failed && shape.is_meta() {
                     out.extend_from_slice(reply);
                     return Ending::Message;
@@ -217,13 +211,14 @@ impl Engine {
         &mut self,
         waiter: Waiter,
         size: usize,
+        now: Now,
         write: impl FnOnce(&mut Vec<u8>) -> Ending,
     ) -> bool {
         let Some(session) = self.sessions.get(waiter.session) else { return false };
         session.note_reply_size(size);
         let wanted = session.client.replies.complete(waiter.slot, write);
         self.sessions.mark_ready(waiter.session);
-        self.account(waiter.session);
+        self.account(waiter.session, now);
         wanted
     }
 }

@@ -130,8 +130,7 @@ impl Engine {
         drained
     }
 
-    /// Drops the datagrams that have waited too long. To be called now and then.
-    pub fn expire_datagrams(&mut self, now: Now) {
+    pub(super) fn expire_datagrams(&mut self, now: Now) {
         if self.sessions.datagrams() == 0 {
             return;
         }

@@ -193,6 +193,10 @@ impl Dispatcher {
         };
         self.tally.add_many(Counter::Writes, (effect != Effect::None).into());
         let pipeline = &mut self.lanes[lane as usize];
+        // A `get` would have been sent by now; the fetch that stands for it has to be flushed.
+        if matches!(effect, Effect::Write(_, Change::Count)) && pipeline.len() > 0 {
+            pipeline.ping();
+        }
         for part in [head, body, framing.fence(&shared.seal)] {
             pipeline.unsent.tail().extend_from_slice(part);
         }

@@ -96,6 +96,9 @@ impl Engine {
         let Some(session) = self.sessions.get(id) else { return };
         let dialect = self.dispatcher.shared.dialect();
         session.starved = false;
+        if session.transport == Transport::Tcp {
+            session.active_at = now;
+        }
         while session.may_run() {
             let mut decoder = session.decoder;
             let Some((used, request)) =
@@ -126,14 +129,21 @@ impl Engine {
                 }
             }
         }
-        self.account(id);
+        self.account(id, now);
     }
 
-    /// Notes a session's size. While the sessions together hold too much, the largest is ended.
-    fn account(&mut self, id: SessionId) {
+    /// Drops datagrams that have waited too long and gives back memory. To be called now and then.
+    pub fn tidy(&mut self, now: Now) {
+        self.expire_datagrams(now);
+        self.sessions.shed();
+        self.dispatcher.lanes.iter_mut().for_each(pipeline::Pipeline::shed);
+    }
+
+    /// Notes a session's size. While the sessions together hold too much, the worst is ended.
+    fn account(&mut self, id: SessionId, now: Now) {
         self.sessions.account(id);
         while self.sessions.buffered() > self.dispatcher.shared.buffer_budget() {
-            self.sessions.abort_largest();
+            self.sessions.abort_worst(now);
             self.dispatcher.tally.add(Counter::DropMemory);
         }
     }

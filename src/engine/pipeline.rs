@@ -8,9 +8,11 @@ use super::buffer::Buffer;
 use super::replies::Slot;
 use super::{Now, SessionId};
 use crate::cache::{Hold, Pause, Ticket};
+use crate::protocol::fetch::PING;
 use crate::protocol::{Change, Delivery, Framing, Shape};
 
 const MAX_IN_FLIGHT: usize = 8192;
+const KEPT_JOBS: usize = 512;
 const MAX_UNSENT: usize = 8 << 20;
 
 /// Who gets a reply.
@@ -72,11 +74,24 @@ impl Pipeline {
         self.jobs.get_mut(number.checked_sub(self.finished)? as usize).map(|(_, job)| job)
     }
 
+    /// For the text lane.
+    pub fn ping(&mut self) {
+        self.unsent.tail().extend_from_slice(PING);
+        self.push(Framing::Single, Job::Ping);
+    }
+
+    /// Gives back what a backlog made it take.
+    pub fn shed(&mut self) {
+        self.jobs.shrink_to(KEPT_JOBS.max(2 * self.jobs.len()));
+        self.unsent.consume(0);
+        self.partial.consume(0);
+    }
+
     /// Only while nothing has been sent.
-    pub fn push_front(&mut self, command: &[u8], framing: Framing, job: Job) {
+    pub fn ping_first(&mut self) {
         let rest = std::mem::take(&mut self.unsent);
-        self.unsent.tail().extend([command, rest.bytes()].concat());
-        self.jobs.push_front((framing, job));
+        self.unsent.tail().extend([PING, rest.bytes()].concat());
+        self.jobs.push_front((Framing::Single, Job::Ping));
     }
 
     pub fn next_framing(&self) -> Option<Framing> {

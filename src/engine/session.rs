@@ -14,6 +14,7 @@ const FIRST_WINDOW: usize = 32;
 const MAX_WINDOW: usize = 256;
 /// The window shrinks so that replies like the last one add up to no more than this.
 const WINDOW_BYTES: usize = 4 << 20;
+const KEPT_SESSIONS: usize = 128;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Transport {
@@ -67,9 +68,10 @@ pub struct Session {
     /// The input holds no whole request.
     pub starved: bool,
     pub input_ended: bool,
-    /// A datagram's request id, the datagrams sent of its current message, and its last progress.
+    /// A datagram's request id, and the datagrams sent of its current message.
     pub request_id: u16,
     pub sequence: usize,
+    /// When it last made progress.
     pub active_at: Now,
     /// Bytes yet to arrive that belong to a request already dealt with.
     skip: usize,
@@ -128,6 +130,8 @@ impl Session {
 pub struct Sessions {
     all: Vec<Session>,
     free: Vec<u32>,
+    /// How many at the bottom of `free` have no buffers.
+    shed: usize,
     ready: VecDeque<SessionId>,
     datagrams: usize,
     buffered: usize,
@@ -139,6 +143,7 @@ impl Sessions {
             self.all.push(Session::default());
             self.all.len() as u32 - 1
         });
+        self.shed = self.shed.min(self.free.len());
         let is_datagram = transport == Transport::Udp;
         self.datagrams += usize::from(is_datagram);
         let session = &mut self.all[index as usize];
@@ -210,10 +215,22 @@ impl Sessions {
         self.buffered = self.buffered + size - before;
     }
 
-    pub fn abort_largest(&mut self) {
-        let Some((id, _)) = self.iter().max_by_key(|(_, session)| session.accounted) else {
-            return;
+    /// Frees the buffers of all but the closed sessions that are next to be reused.
+    pub fn shed(&mut self) {
+        let spare = self.free.len().saturating_sub(KEPT_SESSIONS);
+        for &index in self.free.get(self.shed..spare).unwrap_or_default() {
+            let session = &mut self.all[index as usize];
+            *session = Session { generation: session.generation, ..Session::default() };
+        }
+        self.shed = self.shed.max(spare);
+    }
+
+    /// Ends the session that has sat on the most bytes for the longest.
+    pub fn abort_worst(&mut self, now: Now) {
+        let burden = |session: &Session| {
+            session.accounted as u128 * (now.since(session.active_at).as_millis() + 1)
         };
+        let Some((id, _)) = self.iter().max_by_key(|(_, session)| burden(session)) else { return };
         self.all[id.index()].abort();
         self.account(id);
         self.mark_ready(id);

@@ -94,3 +94,12 @@ pub fn available_memory() -> Option<u64> {
 pub fn thread_cpu_time() -> std::time::Duration {
     nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Into::into).unwrap_or_default()
 }
+
+/// Returns freed memory to the system, which the allocator would otherwise keep after a burst.
+pub fn trim_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer and may be called from any thread at any time.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -42,6 +42,7 @@ impl<S: Subscriber> Layer<S> for RateLimit {
 pub fn init(format: Format, level: LevelFilter) {
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
+        .with_ansi(false)
         .with_target(false)
         .log_internal_errors(false);
     let lines = match format {

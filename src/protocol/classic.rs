@@ -20,7 +20,10 @@ pub fn decode<'a>(command: Command<'a, '_>, scratch: &'a mut Scratch) -> Decoded
         [b"delete", key, ref options @ ..] if options.len() <= 2 => {
             (may_be_silent, Effect::Write(key, Change::Replace))
         }
-        [b"incr" | b"decr" | b"touch", key, _] | [b"incr" | b"decr" | b"touch", key, _, _] => {
+        [b"incr" | b"decr", key, _] | [b"incr" | b"decr", key, _, _] => {
+            (may_be_silent, Effect::Write(key, Change::Count))
+        }
+        [b"touch", key, _] | [b"touch", key, _, _] => {
             (may_be_silent, Effect::Write(key, Change::Other))
         }
         [b"flush_all"] | [b"flush_all", b"noreply"] => (may_be_silent, Effect::Flush(0)),

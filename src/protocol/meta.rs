@@ -65,6 +65,7 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
         b"mg" if flags.iter().all(|flag| READ_ONLY_FLAGS.contains(&flag[0])) => Effect::None,
         b"ms" | b"md" if has(b'I') => Effect::Write(key, Change::MarkStale),
         b"ms" | b"md" => Effect::Write(key, Change::Replace),
+        b"ma" => Effect::Write(key, Change::Count),
         _ => Effect::Write(key, Change::Other),
     };
     // A reply may quote the decoded key.

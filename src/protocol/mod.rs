@@ -80,12 +80,15 @@ pub enum Effect<'a> {
     Flush(u32),
 }
 
-/// What a write does to an item's stale mark.
+/// The kinds of write that need telling apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
     /// If it succeeds the item is new or gone, and so not stale.
     Replace,
     MarkStale,
+    /// memcached counts in place, padding a shorter number with spaces, unless a reply that it has
+    /// not sent yet quotes the item.
+    Count,
     Other,
 }
 

@@ -124,7 +124,7 @@ impl Shell {
     /// Minds the timeouts and reports to the control thread.
     pub fn tick(&mut self, now: Now, frames_out: usize) {
         self.ticked_at = now;
-        self.engine.expire_datagrams(now);
+        self.engine.tidy(now);
         for link in &mut self.links {
             link.tick(&mut self.engine, now);
         }

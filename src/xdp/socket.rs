@@ -18,6 +18,8 @@ const RING: u32 = 2048;
 /// Enough for a full receive ring and a full send ring.
 const FRAMES: NonZeroU32 = NonZeroU32::new(2 * RING).unwrap();
 const FRAME_SIZE: u32 = 2048;
+/// Frames given to the kernel for receiving, until a burst shows that more are needed.
+const FIRST_DEPTH: usize = 512;
 /// In copy mode one kick sends 32 frames unless this option, new in Linux 6.17, says more.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 const FRAMES_PER_KICK: u32 = 32;
@@ -44,6 +46,8 @@ pub struct Socket {
     sending: usize,
     /// On the fill ring or the receive ring.
     receiving: usize,
+    /// How many there should be. Frames go round in turn, so fewer stay in the caches and the TLB.
+    depth: usize,
     zero_copy: bool,
     busy_poll: bool,
 }
@@ -82,6 +86,8 @@ impl Socket {
             outgoing,
             sending: 0,
             receiving: 0,
+            // A driver in zero-copy mode takes a whole ring of its own.
+            depth: if zero_copy { RING as usize } else { FIRST_DEPTH },
             zero_copy,
             busy_poll: false,
         };
@@ -123,6 +129,9 @@ impl Socket {
             return 0;
         }
         self.receiving -= count;
+        if count == BATCH && self.rx.nb_avail_exact() as usize > self.depth / 2 {
+            self.depth = (2 * self.depth).min(RING as usize);
+        }
         let descriptors = &mut descriptors[..count];
         let mut frames: ArrayVec<Frame<'_>, BATCH> = ArrayVec::new();
         for descriptor in descriptors.iter_mut() {
@@ -225,7 +234,7 @@ impl Socket {
     }
 
     fn refill(&mut self) {
-        let start = self.free.len().saturating_sub(RING as usize - self.receiving);
+        let start = self.free.len().saturating_sub(self.depth - self.receiving);
         // SAFETY: free frames are ours, and leave the list as they go to the kernel.
         let count = unsafe { self.fill.produce(&self.free[start..]) };
         self.free.truncate(self.free.len() - count);

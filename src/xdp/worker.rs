@@ -9,7 +9,7 @@ use super::{BATCH, Responder, Socket};
 use crate::engine::{Counter, Now};
 use crate::shell::{Context, FIRST_TOKEN, Interest, Shell, Source};
 
-/// Batches taken before the misses among them go to memcached in one write.
+/// Batches taken before their hits go out in one kick, and their misses in one write.
 const BATCHES_PER_ROUND: usize = 4;
 /// How soon a send ring that would not drain is tried again.
 const RETRY: Duration = Duration::from_millis(1);
@@ -37,7 +37,7 @@ impl Worker {
     pub fn run(mut self) -> io::Result<()> {
         loop {
             let now = self.shell.context.now();
-            let is_behind = self.receive(now)?;
+            let is_behind = self.receive(now);
             if self.shell.tick_is_due(now) {
                 self.count_kernel_drops();
                 self.shell.tick(now, self.socket.frames_out());
@@ -63,7 +63,7 @@ impl Worker {
     }
 
     /// Answers the hits among what has arrived. Returns whether more is waiting.
-    fn receive(&mut self, now: Now) -> io::Result<bool> {
+    fn receive(&mut self, now: Now) -> bool {
         for _ in 0..BATCHES_PER_ROUND {
             let (engine, mut replies) = (&mut self.shell.engine, 0);
             let queued_before = self.socket.frames_out();
@@ -74,11 +74,10 @@ impl Worker {
             let unsent = replies + queued_before - self.socket.frames_out();
             engine.tally().add_many(Counter::DropSend, unsent as u64);
             if count < BATCH {
-                return Ok(false);
+                return false;
             }
-            self.socket.flush()?;
         }
-        Ok(true)
+        true
     }
 
     /// Returns whether any session's reply found a frame.

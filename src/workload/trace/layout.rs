@@ -78,14 +78,16 @@ fn is_heading(row: &ByteRecord, data: &[ByteRecord], width: usize) -> bool {
     let filled =
         |row: &ByteRecord| (0..row.len()).filter(|&column| !cell(row, column).is_empty()).count();
     let stands_out = |column: usize| {
-        let all = |test: &dyn Fn(&[u8]) -> bool| data.iter().all(|row| test(cell(row, column)));
+        let all = |test: &dyn Fn(&[u8]) -> bool| {
+            data.iter().all(|other| other == row || test(cell(other, column)))
+        };
         let own = cell(row, column);
         (!own.is_empty() && !is_number(own) && all(&is_number))
             || (own.contains(&b' ') && all(&|cell| !cell.contains(&b' ')))
             || (own.starts_with(b"#") && all(&|cell| !cell.starts_with(b"#")))
             || (is_key_name(own) && all(&|cell| !is_key_name(cell)))
     };
-    !data.is_empty()
+    data.iter().any(|other| other != row)
         && twitter_writes(row).is_none()
         && (row.len() < width
             || (filled(row) == 1 && data.iter().all(|row| filled(row) > 1))

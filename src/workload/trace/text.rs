@@ -29,8 +29,10 @@ pub fn read(
         .utf8_passthru(true)
         .strip_bom(true)
         .build(input);
-    let (mut sample, input) =
-        peek(Box::new(Lines { input: decoded, len: 0, after_return: false }), SAMPLE as u64)?;
+    let (mut sample, input) = peek(
+        Box::new(Lines { input: decoded.chain(&b"\n"[..]), len: 0, after_return: false }),
+        SAMPLE as u64,
+    )?;
     ensure!(
         !sample.contains(&0),
         "line 1: it is not text in UTF-8 or UTF-16; save it as that, or name its format with --format"
@@ -49,8 +51,8 @@ pub fn read(
         if layout::is_blank(&row) {
             continue;
         }
-        // The reader's position is past the row's newline, if it has one, and past no blank lines.
-        let line = || reader.position().line() - u64::from(!reader.is_done());
+        // The reader has just passed the row's newline.
+        let line = || reader.position().line() - 1;
         if headings.len() < layout.skip {
             notes.push(format!(
                 "line {}: took {} for a heading; --skip-rows overrides that",

@@ -1,0 +1,22 @@
+//! A hit allocates nothing.
+
+mod common;
+
+use xdp_cache::internals::*;
+
+#[test]
+fn a_batch_of_hits_allocates_nothing() {
+    let (shared, keys) = common::filled(1 << 20, 5000);
+    let (mut engine, mut responder, mut memory) =
+        (Engine::new(shared), Responder::default(), vec![[0; common::FRAME]; BATCH]);
+    let mut frames: Vec<Frame> = memory.iter_mut().map(|buffer| Frame { buffer, len: 0 }).collect();
+    let (path, mut keys) = (common::path(), keys.iter().copied().cycle());
+    let allocations = allocation_counter::measure(|| {
+        for _ in 0..500 {
+            common::write_gets(&path, &mut frames, || keys.next().unwrap());
+            responder.respond(&mut engine, &mut frames, Now(0));
+        }
+    });
+    assert_eq!((allocations.count_total, engine.tally().hits()), (0, 500 * BATCH as u64));
+    assert!(frames.iter().all(|frame| frame.buffer[..frame.len].ends_with(b"vvv\r\nEND\r\n")));
+}

@@ -1,0 +1,53 @@
+//! A worker's share of the appliance, without sockets: for tests and benchmarks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use xdp_cache::Config;
+use xdp_cache::internals::*;
+
+pub const FRAME: usize = 1792;
+
+pub fn key(number: u64) -> [u8; 16] {
+    std::array::from_fn(|digit| b"0123456789abcdef"[(number >> (60 - 4 * digit)) as usize & 15])
+}
+
+/// A cache with 32-byte values, and the numbers of `entries` keys that it holds.
+pub fn filled(memory: usize, entries: u64) -> (Arc<Shared>, Vec<u64>) {
+    let table = Table::new(Geometry::new(&Config::new(memory)).unwrap(), 1).unwrap();
+    let mut offered = 0;
+    while table.stats().0.size < entries {
+        for bytes in (offered..offered + entries.div_ceil(50)).map(key) {
+            let key = table.key(&bytes);
+            table.fill(
+                key,
+                table.ticket(key.hash).unwrap(),
+                Meta { expires: u64::MAX, ..Meta::default() },
+                &[b'v'; 32],
+            );
+        }
+        offered += entries.div_ceil(50);
+    }
+    let value = &mut [0; MAX_VALUE];
+    let held = (0..offered)
+        .filter(|&number| matches!(table.read(table.key(&key(number)), 0, value), Lookup::Hit(..)))
+        .collect();
+    (Arc::new(Shared::new(table, Guard::new(vec![11211], None), Duration::from_secs(60))), held)
+}
+
+pub fn path() -> Path {
+    Path::between(
+        ([2; 6], "192.0.2.1:4000".parse().unwrap()),
+        ([4; 6], "192.0.2.2:11211".parse().unwrap()),
+    )
+    .unwrap()
+}
+
+/// Fills each frame with a get.
+pub fn write_gets(path: &Path, frames: &mut [Frame], mut next_key: impl FnMut() -> u64) {
+    for frame in frames {
+        let mut get = *b"get 0123456789abcdef\r\n";
+        get[4..20].copy_from_slice(&key(next_key()));
+        frame.len = path.write(frame.buffer, [&udp::header(1, 0, 1), &get], 0);
+    }
+}

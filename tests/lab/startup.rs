@@ -1,0 +1,134 @@
+//! What stops the appliance from starting, or from caching at first.
+
+use std::path::Path;
+
+use crate::support::*;
+
+/// Checks that it fails with one line that has these words, and leaves nothing attached.
+fn refuses(lab: &Lab, program: &str, arguments: &str, words: &[&str]) {
+    let before = interface(&lab.server, lab).xdp_program;
+    let mut process = lab.server.spawn(program, arguments, None).unwrap();
+    assert_eq!(exit_code(&mut process), Some(1), "{arguments}");
+    let log = process.log();
+    assert!(
+        log.lines().count() == 1 && words.iter().all(|word| log.contains(word)),
+        "{arguments}: {log}"
+    );
+    assert_eq!(interface(&lab.server, lab).xdp_program, before);
+}
+
+#[test]
+fn bad_input_gets_one_line_with_the_cause_and_the_mend() {
+    let lab = lab!();
+    refuses(&lab, BINARY, "", &["no memcached", "start it"]);
+    let _memcached = memcached(&lab);
+    for (arguments, words) in [
+        ("--interface nope", ["no interface \"nope\"", "--interface"]),
+        ("--queues 0-7", ["no queue 2", "--queues within 0-1"]),
+        ("--cores 999", ["no core 999", "--cores"]),
+        ("--memory 4K", ["too few", "1M"]),
+        ("--memory 900T", ["is free", "--memory"]),
+        ("--ways 33", ["33 ways", "1 to 32"]),
+        ("--policy belady", ["future", "simulator"]),
+        ("--user no-such-user", ["no user", "useradd"]),
+        ("--backend 127.0.0.1:9", ["no memcached answers", "--backend"]),
+        ("--listen 203.0.113.9:11300", ["cannot serve", "--listen"]),
+        ("--xdp-mode zero-copy", ["zero-copy", "--xdp-mode auto"]),
+        ("--metrics 127.0.0.1:11211", ["cannot serve metrics", "--metrics"]),
+    ] {
+        refuses(&lab, BINARY, arguments, &words);
+    }
+    refuses(
+        &lab,
+        "setpriv",
+        &format!("--bounding-set -all --inh-caps -all {BINARY}"),
+        &["no privilege", "root"],
+    );
+    let _first = appliance(&lab, "");
+    refuses(&lab, BINARY, "", &["already attached", "xdp off"]);
+    refuses(&lab, BINARY, "--interface lo", &["another xdp-cache", "stop it"]);
+}
+
+#[test]
+fn a_memcached_that_cannot_be_fronted_safely_is_refused() {
+    let lab = lab!();
+    let folder = tempfile::tempdir().unwrap();
+    let file = |name: &str| folder.path().join(name).display().to_string();
+    std::fs::write(file("users"), "name:secret\n").unwrap();
+    lab.server
+        .run(&format!(
+            "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=lab -keyout {} -out {}",
+            file("key"),
+            file("cert")
+        ))
+        .unwrap();
+    let tls = format!("-Z -o ssl_chain_cert={},ssl_key={}", file("cert"), file("key"));
+    for (arguments, reason) in [
+        (&*format!("-Y {}", file("users")), "authentication"),
+        (&tls, "TLS"),
+        ("-B binary", "binary"),
+    ] {
+        let _memcached = custom_memcached(&lab.server, arguments, listens(LOOPBACK));
+        refuses(&lab, BINARY, "", &["cannot front", reason]);
+    }
+    // How a memcached from before the meta commands answers.
+    let listener = lab.server.enter(|| std::net::TcpListener::bind(LOOPBACK)).unwrap();
+    let old = std::thread::spawn(move || {
+        use std::io::{BufRead, Write};
+        let (stream, _) = listener.accept().unwrap();
+        for line in std::io::BufReader::new(&stream).lines().map_while(Result::ok) {
+            (&stream)
+                .write_all(if line == "version" { b"VERSION 1.5.6\r\n" } else { b"ERROR\r\n" })
+                .unwrap();
+        }
+    });
+    refuses(&lab, BINARY, "", &["meta commands", "upgrade"]);
+    old.join().unwrap();
+}
+
+#[test]
+fn connections_from_before_the_start_keep_the_cache_off_until_they_are_gone() {
+    let lab = lab!();
+    let _memcached = memcached(&lab);
+    let (mut old, udp) = (Tcp::connect(&lab.client, SERVER), Udp::connect(&lab.client, SERVER));
+    let mut appliance =
+        Appliance::spawn(&lab.server, Path::new(BINARY), "--memory 8M", None).unwrap();
+    eventually("the warning", || appliance.process.log().contains("bypass the relay"));
+    appliance.wait_for_readiness(503).unwrap();
+    for value in ["one", "two"] {
+        old.set("k", value);
+        assert_eq!(udp.heat("k"), found("k", value));
+    }
+    assert_eq!(metric(&appliance, "hits_total", &[]), 0.0);
+    drop(old);
+    appliance.wait_for_readiness(200).unwrap();
+    udp.heat("k");
+    assert_eq!(metric(&appliance, "hits_total", &[]), 1.0);
+}
+
+#[test]
+fn take_over_resets_them() {
+    let lab = lab!();
+    let _memcached = memcached(&lab);
+    let old = [Tcp::connect(&lab.client, SERVER), Tcp::connect(&lab.client, SERVER_V6)];
+    let _appliance = appliance(&lab, "--take-over");
+    old.into_iter().for_each(|mut connection| assert_eq!(connection.read_until(b"\n"), b""));
+}
+
+#[test]
+fn flags_come_from_the_environment_too() {
+    let lab = lab!();
+    let _memcached = memcached(&lab);
+    let variables = [
+        ("XDP_CACHE_POLICY", "sieve"),
+        ("XDP_CACHE_MEMORY", "2M"),
+        ("XDP_CACHE_TAKE_OVER", "1"),
+        ("XDP_CACHE_ALLOW", ""),
+        ("XDP_CACHE_LOG_FORMAT", "json"),
+    ];
+    let process = Process::start(lab.server.command(BINARY, None).envs(variables)).unwrap();
+    eventually("the log", || process.log().contains("attached"));
+    let lines: Vec<serde_json::Value> =
+        process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert!(lines.iter().any(|line| line["policy"] == "sieve"));
+}
