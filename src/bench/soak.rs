@@ -73,7 +73,8 @@ pub fn run(options: &Options) -> Result<String> {
         (&Lab::new(2)?, std::env::current_exe()?, &Keyspace::new(KEYS, 16));
     // Or a connection whose reset was lost would stay open for the usual two hours.
     for setting in ["time", "intvl"] {
-        lab.server.enter(|| std::fs::write(format!("/proc/sys/net/ipv4/tcp_keepalive_{setting}"), "1"))?;
+        lab.server
+            .enter(|| std::fs::write(format!("/proc/sys/net/ipv4/tcp_keepalive_{setting}"), "1"))?;
     }
     let memcached = lab.memcached(MEMCACHED, None)?;
     lab.client.enter(|| load::preload(SERVER, keyspace, SIZES[0]))?;
@@ -242,7 +243,9 @@ impl Servers<'_> {
     /// The appliance's memory and descriptors, once it holds nothing for anyone.
     fn at_rest(&self, memory_limit: u64) -> Result<(u64, usize)> {
         for name in ["holds", "frames_sending", "sessions", "buffered_bytes"] {
-            lab::wait_until(&format!("{name} to fall to 0"), || Ok(self.appliance.scrape()?.sum(name, &[]) == 0.0))?;
+            lab::wait_until(&format!("{name} to fall to 0"), || {
+                Ok(self.appliance.scrape()?.sum(name, &[]) == 0.0)
+            })?;
         }
         lab::wait_until("a burst's memory to be given back", || {
             Ok(self.appliance.process.resident_bytes()? < memory_limit)

@@ -1,9 +1,12 @@
 //! The default: a short window for recency, hit points for frequency, and a memory of losers.
 //!
-//! New and newly hit entries pass through a window of a quarter of the set, where they are safe
-//! and earn nothing, so a burst counts once. A hit outside the window earns 1 HP. The lowest HP
+//! New and newly hit entries pass through a window, at first a quarter of the set, where they are
+//! safe and earn nothing, so a burst counts once. A hit outside the window earns 1 HP. The lowest HP
 //! outside the window loses its place and waits among the challengers; if it is asked for again it
 //! returns with that HP plus 1. All HP halves now and then, so that old fame fades.
+//!
+//! A challenger that returns at once shows that the window is too narrow; one that returns just
+//! before it would be forgotten, that frequency matters more. The window follows.
 
 use super::store::{Class, Ghosts, Queues, Store};
 use super::{Access, Params, Policy, Way};
@@ -12,6 +15,10 @@ const MAX_HP: u8 = 15;
 /// Outside the window an entry's class is its HP, so the lowest class is the loser.
 const WINDOW: Class = MAX_HP + 1;
 const MISSES_PER_WAY_TO_HALVE: u32 = 16;
+/// The window is measured in sixteenths of a way.
+const PARTS: usize = 16;
+const WIDEN: usize = PARTS / 4;
+const NARROW: usize = PARTS;
 
 pub struct Challenger<S: Store> {
     queues: S::Queues,
@@ -21,6 +28,7 @@ pub struct Challenger<S: Store> {
     entering_hp: u8,
     ways: u32,
     misses: u32,
+    window: usize,
 }
 
 impl<S: Store> Challenger<S> {
@@ -28,9 +36,20 @@ impl<S: Store> Challenger<S> {
     fn enter_window(&mut self, way: Way) {
         self.queues.push(way, WINDOW);
         // A share of the entries, not of the ways: large values leave a set part empty.
-        while self.queues.len(WINDOW) > self.queues.total() / 4 {
+        let room = self.queues.total() * (self.window + PARTS / 2);
+        while self.queues.len(WINDOW) * self.ways as usize * PARTS > room {
             let Some(oldest) = self.queues.oldest(WINDOW) else { break };
             self.queues.push(oldest, self.hp[oldest]);
+        }
+    }
+
+    /// `age` is the number of losers since the one that has returned.
+    fn adapt(&mut self, age: usize) {
+        let ways = self.ways as usize;
+        if age * 4 < ways {
+            self.window = (self.window + WIDEN).min(ways * PARTS * 3 / 4);
+        } else if age * 4 >= ways * 7 {
+            self.window = self.window.saturating_sub(NARROW).max(ways * PARTS / 16);
         }
     }
 
@@ -51,6 +70,7 @@ impl<S: Store> Policy for Challenger<S> {
             entering_hp: 1,
             ways: params.ways as u32,
             misses: 0,
+            window: params.ways * PARTS / 4,
         }
     }
 
@@ -68,8 +88,10 @@ impl<S: Store> Policy for Challenger<S> {
             self.misses = 0;
             self.halve();
         }
-        let earned = self.challengers.take(S::print(access.hash)).unwrap_or(0);
-        self.entering_hp = MAX_HP.min(earned + 1);
+        if let Some((hp, age)) = self.challengers.take(S::print(access.hash)) {
+            self.entering_hp = MAX_HP.min(hp + 1);
+            self.adapt(age);
+        }
         true
     }
 
@@ -86,7 +108,7 @@ impl<S: Store> Policy for Challenger<S> {
     /// A written key keeps its HP as a challenger: it is as popular as it was.
     fn remove(&mut self, way: Way) {
         self.queues.remove(way);
-        self.challengers.push(self.prints[way], self.hp[way], self.ways as usize * 3 / 2);
+        self.challengers.push(self.prints[way], self.hp[way], 2 * self.ways as usize);
     }
 
     fn settled(&self) -> u32 {

@@ -10,7 +10,7 @@ impl Store for Linked {
     type Print = u64;
     type PerWay<T: Copy + Default + Send> = Vec<T>;
     type Queues = Lists;
-    type Ghosts = LinkedHashMap<u64, u8>;
+    type Ghosts = Departed;
 
     fn print(hash: u64) -> u64 {
         hash
@@ -132,31 +132,39 @@ impl Queues for Lists {
     }
 }
 
-impl Ghosts<u64> for LinkedHashMap<u64, u8> {
+/// By print, each key's note and the number of its push.
+#[derive(Default)]
+pub struct Departed {
+    keys: LinkedHashMap<u64, (u8, usize)>,
+    pushes: usize,
+}
+
+impl Ghosts<u64> for Departed {
     fn new() -> Self {
         Self::default()
     }
 
     fn len(&self) -> usize {
-        LinkedHashMap::len(self)
+        self.keys.len()
     }
 
     fn push(&mut self, print: u64, note: u8, limit: usize) {
-        self.insert(print, note);
+        self.pushes += 1;
+        self.keys.insert(print, (note, self.pushes));
         self.trim(limit);
     }
 
-    fn take(&mut self, print: u64) -> Option<u8> {
-        self.remove(&print)
+    fn take(&mut self, print: u64) -> Option<(u8, usize)> {
+        self.keys.remove(&print).map(|(note, push)| (note, self.pushes - push))
     }
 
     fn trim(&mut self, limit: usize) {
-        while LinkedHashMap::len(self) > limit {
-            self.pop_front();
+        while self.keys.len() > limit {
+            self.keys.pop_front();
         }
     }
 
     fn halve_notes(&mut self) {
-        self.values_mut().for_each(|note| *note /= 2);
+        self.keys.values_mut().for_each(|(note, _)| *note /= 2);
     }
 }

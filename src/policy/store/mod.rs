@@ -67,7 +67,9 @@ pub trait Ghosts<Print>: Send {
     fn len(&self) -> usize;
     /// Adds a key, then forgets the oldest until at most `limit` remain.
     fn push(&mut self, print: Print, note: u8, limit: usize);
-    fn take(&mut self, print: Print) -> Option<u8>;
+    /// Removes a key, and returns its note and how many keys were pushed after it. Those that
+    /// have since been taken count in the linked build, and not in the packed one.
+    fn take(&mut self, print: Print) -> Option<(u8, usize)>;
     /// Forgets the oldest until at most `limit` remain.
     fn trim(&mut self, limit: usize);
     fn halve_notes(&mut self);

@@ -159,7 +159,7 @@ impl<const N: usize> Ghosts<u16> for Prints<N> {
         }
     }
 
-    fn take(&mut self, print: u16) -> Option<u8> {
+    fn take(&mut self, print: u16) -> Option<(u8, usize)> {
         let cells = self.cells.as_flattened();
         // Most keys are strangers, and a scan without an early exit is a few vector compares.
         if !cells.iter().fold(false, |seen, cell| seen | (cell >> 4 == print)) {
@@ -168,7 +168,7 @@ impl<const N: usize> Ghosts<u16> for Prints<N> {
         let at = cells[..self.len()].iter().position(|cell| cell >> 4 == print)?;
         let note = cells[at] as u8 & 0xf;
         self.forget(at, 1);
-        Some(note)
+        Some((note, self.len() - at))
     }
 
     fn trim(&mut self, limit: usize) {

@@ -1,0 +1,53 @@
+# Each target installs the Debian packages that it lacks, and uses sudo where it needs root.
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+BUILD := build-essential clang llvm libelf-dev zlib1g-dev libpcap-dev m4 pkg-config
+LAB := memcached iproute2 ethtool nftables
+TESTS := libmemcached-tools python3-pymemcache nutcracker prometheus tcpdump iputils-ping openssl systemd dpkg-dev
+VM := qemu-system-x86 busybox-static cpio kmod
+BINARY := $(or $(CARGO_TARGET_DIR),target)/release/xdp-cache
+comma := ,
+# Only the test binaries run as root, so that nothing in target/ comes to belong to it.
+AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner=["sudo"$(comma)"-E"]')
+
+.PHONY: build packages demo test bench compare soak tables fuzz vm-test deb
+
+build: packages
+	cargo build --release --locked
+
+packages:
+	@deploy/install-packages $(BUILD) $(LAB)
+
+demo compare soak: build
+	$(SUDO) $(BINARY) $@ $(ARGS)
+
+test: packages
+	@deploy/install-packages $(TESTS)
+	@cargo fmt --version >/dev/null && cargo clippy --version >/dev/null || rustup component add rustfmt clippy
+	cargo fmt --check
+	rustfmt --edition 2024 --check fuzz/targets/parsers.rs
+	cargo check --locked
+	cargo clippy --locked -- -D warnings
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo $(AS_ROOT) test --locked --no-fail-fast -- --test-threads 2
+
+bench: packages
+	cargo bench --locked --bench engine -- $(ARGS)
+
+# The full-size tables of docs/policies.md.
+tables: build
+	$(BINARY) sim --zipf 0.99 --keys 30M --requests 200M --entries 3.25M --policy bmc,bmc-challenger,challenger --hp 1,2,3,4,100
+	$(BINARY) sim --zipf 0.99 --keys 30M --requests 1000M --entries 3.25M --policy bmc,bmc-challenger --hp 1,2,3,4,100
+	$(BINARY) sim --zipf 0.99 --keys 70M --requests 200M --entries 1.4M,2.8M,7M --policy bmc,lru --ways 2,4
+	$(BINARY) sim --zipf 0.99 --keys 70M --requests 200M --entries 1.4M,2.8M,7M --policy lru-challenger --ways 4 --hp 1
+	$(BINARY) sim --zipf 0.99 --keys 70M --requests 200M --entries 1.4M,2.8M,7M --policy challenger --ways 8
+
+fuzz: packages
+	fuzz/run $(ARGS)
+
+vm-test: build
+	@deploy/install-packages $(TESTS) $(VM)
+	$(SUDO) tests/vm/run $(BINARY)
+
+deb: build
+	@deploy/install-packages dpkg-dev
+	deploy/build-deb $(BINARY)
