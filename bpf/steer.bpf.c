@@ -16,7 +16,9 @@ struct endpoint {
 
 struct endpoint endpoints[MAX_ENDPOINTS];
 __u32 endpoint_count;
-/* Own connections go from this address to itself, and from a port that is flagged here. */
+/* Own connections go from this address to itself, and from a port that is flagged here. The index
+ * is in network order, because older verifiers lose track of a number whose bytes are swapped.
+ */
 struct address backend;
 __u8 own_ports[65536];
 
@@ -44,7 +46,7 @@ int xdp_cache_steer(struct bpf_sk_lookup *ctx)
 	struct address local = ADDRESS(ctx, local);
 
 	if (ctx->protocol == IPPROTO_TCP && address_equal(local, backend) &&
-	    address_equal(ADDRESS(ctx, remote), backend) && own_ports[bpf_ntohs(ctx->remote_port)])
+	    address_equal(ADDRESS(ctx, remote), backend) && own_ports[(__u16)ctx->remote_port])
 		return SK_PASS;
 
 	for (__u32 i = 0; i < MAX_ENDPOINTS && i < endpoint_count; i++) {

@@ -40,7 +40,7 @@ impl Steering {
     pub fn exempt(&self, backend: IpAddr, port: u16, is_own: bool) {
         if let Some(shared) = self.skeleton().maps.bss_data.as_deref_mut() {
             shared.backend = address(backend);
-            shared.own_ports[usize::from(port)] = is_own.into();
+            shared.own_ports[usize::from(port.to_be())] = is_own.into();
         }
     }
 
