@@ -33,7 +33,7 @@ pub struct Layout {
 }
 
 /// Checks a frame as the kernel would have. `None` unless it is one whole, undamaged UDP datagram.
-#[inline]
+#[inline(always)]
 pub fn parse(frame: &[u8]) -> Option<Layout> {
     let mut ether_type = Ethernet2HeaderSlice::from_slice(frame).ok()?.ether_type();
     let mut ip = ETHERNET;
@@ -118,7 +118,7 @@ impl Layout {
 
     /// Writes lengths and checksums for a payload already in place, and returns the frame's length.
     /// `ident` lets a router fragment an IPv4 reply, since path MTU reports never reach us.
-    #[inline]
+    #[inline(always)]
     pub fn seal(self, frame: &mut [u8], payload_len: usize, ident: u16) -> usize {
         let (ip, udp) = (usize::from(self.ip), self.udp());
         let udp_len = (UDP + payload_len) as u16;
@@ -220,11 +220,18 @@ fn word(value: u16) -> u64 {
     value.swap_bytes().into()
 }
 
-#[inline]
+/// A chain of carries, which for a few dozen bytes beats the set-up of a vector loop.
+#[inline(always)]
 fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks();
-    let tail = rest.iter().rev().fold(0, |tail, &byte| tail << 8 | u64::from(byte));
-    words.iter().fold(tail, |sum, word| sum + u64::from(u32::from_le_bytes(*word)))
+    let tail = match bytes.last_chunk() {
+        Some(last) => u64::from_le_bytes(*last) >> 8 >> (56 - 8 * rest.len()),
+        None => rest.iter().rev().fold(0, |tail, &byte| tail << 8 | u64::from(byte)),
+    };
+    let total = words
+        .iter()
+        .fold(u128::from(tail), |sum, word| sum + u128::from(u64::from_le_bytes(*word)));
+    (total >> 64) as u64 + u64::from((total >> 32) as u32) + u64::from(total as u32)
 }
 
 #[inline]

@@ -148,6 +148,7 @@ fn under_load(
             keys: KEYS.into(),
             writes: 0.05,
             flows: 16,
+            unhurried: true,
             warm_up: Duration::ZERO,
             ..load::Options::against(SERVER)
         };

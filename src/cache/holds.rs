@@ -51,6 +51,12 @@ impl Holds {
         (((hash >> 32) * self.stripes.len() as u64) >> 32) as usize
     }
 
+    /// Where the key's counter is, for prefetching.
+    #[inline]
+    pub fn address(&self, hash: u64) -> usize {
+        self.stripes.as_ptr().addr() + self.stripe(hash) * size_of::<AtomicU64>()
+    }
+
     pub fn hold(&self, hash: u64) -> Hold {
         let stripe = self.stripe(hash);
         self.stripes[stripe].fetch_add(TAKE, SeqCst);

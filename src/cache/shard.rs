@@ -50,7 +50,7 @@ impl<'a> Shard<'a> {
         Set { words: &self.headers[index * set_words..][..set_words], ways: params.ways }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(self, set: Set<'_>, hash: u64, key: &[u8]) -> Option<(Way, Entry<'a>)> {
         let mut candidates = set.matching(tag(hash));
         while candidates != 0 {
@@ -88,15 +88,19 @@ impl Set<'_> {
     }
 
     /// A bit for each way with this tag, comparing eight at a time.
-    #[inline]
+    #[inline(always)]
     pub fn matching(self, tag: u8) -> u32 {
         let wanted = u64::from_ne_bytes([tag; 8]);
-        self.words[1..self.first_offset_word()].iter().rev().fold(0, |ways, word| {
+        let eight = |word: &AtomicU64| {
             let difference = word.load(Relaxed) ^ wanted;
             let equal = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS);
             // The product gathers each byte's top bit into the highest byte.
-            ways << 8 | (equal.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
-        })
+            (equal.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
+        };
+        match &self.words[1..self.first_offset_word()] {
+            [low, high] => eight(low) | eight(high) << 8,
+            words => words.iter().rev().fold(0, |ways, word| ways << 8 | eight(word)),
+        }
     }
 
     fn empty_ways(self) -> u32 {

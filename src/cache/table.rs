@@ -100,7 +100,7 @@ impl Table {
         Key { bytes, hash: hash_key(&self.hasher, bytes) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&self, hash: u64) -> Place<'_> {
         let (index, selector) = shard::place(hash, self.geometry.shards);
         let (door, shard) = (&self.doors[index], Shard::new(&self.words, &self.geometry, index));
@@ -120,29 +120,32 @@ impl Table {
         prefetch(self.locate(hash).set.address());
     }
 
-    /// The second step, once the set has arrived: starts loading what the read will touch.
+    /// The second step, once the set has arrived: starts loading what the read will touch, or
+    /// what the fill will that follows a miss.
     #[inline]
     pub fn prefetch_entry(&self, hash: u64) {
         let place = self.locate(hash);
-        let candidates = place.set.matching(shard::tag(hash));
-        if candidates == 0 {
-            return;
+        match place.set.matching(shard::tag(hash)) {
+            0 => prefetch(self.holds.address(hash)),
+            candidates => {
+                let way = candidates.trailing_zeros() as Way;
+                let entry = place.shard.arena.as_ptr().addr() + place.set.offset(way) * 8;
+                prefetch(entry);
+                prefetch(entry + 64);
+                if place.set.is_settled(way) {
+                    return;
+                }
+            }
         }
-        let way = candidates.trailing_zeros() as Way;
-        let entry = place.shard.arena.as_ptr().addr() + place.set.offset(way) * 8;
-        prefetch(entry);
-        prefetch(entry + 64);
-        if !place.set.is_settled(way) {
-            let policy = place.door.policy_address + place.set_index * self.policy_bytes;
-            prefetch(policy);
-            prefetch(policy + 64);
-            prefetch(policy + self.policy_bytes - 1);
-            prefetch(std::ptr::from_ref(&self.ledgers[place.index]).addr());
-        }
+        let policy = place.door.policy_address + place.set_index * self.policy_bytes;
+        prefetch(policy);
+        prefetch(policy + 64);
+        prefetch(policy + self.policy_bytes - 1);
+        prefetch(std::ptr::from_ref(&self.ledgers[place.index]).addr());
     }
 
     /// Looks a key up at millisecond `now`. Never waits: a shard that stays busy is a miss.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, key: Key<'_>, now: u64, value: &mut ValueBuffer) -> Lookup {
         let gate = self.gate(key.hash);
         for _ in 0..READ_ATTEMPTS {
@@ -176,6 +179,7 @@ impl Table {
     }
 
     /// Tells the policy, unless that would mean waiting.
+    #[inline(never)]
     fn report_hit(&self, place: &Place<'_>, way: Way, hash: u64, version: u64) {
         if let Ok(mut ledger) = self.ledgers[place.index].0.try_lock()
             && place.door.gate.undisturbed(version)

@@ -22,7 +22,7 @@ pub enum Drained {
 
 impl Engine {
     /// The cached item, for a shell that writes the reply in place. The caller counts the hit.
-    #[inline]
+    #[inline(always)]
     pub fn look_up(&mut self, key: Key<'_>, now: Now) -> Option<Item<'_>> {
         self.dispatcher.look_up(key, now)
     }

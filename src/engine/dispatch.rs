@@ -86,7 +86,7 @@ impl Dispatcher {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn look_up(&mut self, key: Key<'_>, now: Now) -> Option<Item<'_>> {
         if self.shared.sampling.load(Relaxed) {
             self.tally.sample(key.bytes);

@@ -41,6 +41,8 @@ pub struct Engine {
     scratch: Scratch,
     /// Streams that wait for room in a pipeline.
     blocked: VecDeque<SessionId>,
+    /// The key whose set was last asked to be loaded.
+    prefetching: Option<u64>,
 }
 
 impl Engine {
@@ -50,6 +52,7 @@ impl Engine {
             sessions: Sessions::default(),
             scratch: Scratch::default(),
             blocked: VecDeque::new(),
+            prefetching: None,
         }
     }
 

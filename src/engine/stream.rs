@@ -3,6 +3,8 @@
 use super::session::{MAX_BACKLOG, State};
 use super::{Counter, Engine, SessionId, Transport};
 
+use crate::protocol::likely_key;
+
 /// Input that is read ahead of a session that cannot run it yet.
 const READ_AHEAD: usize = 64 << 10;
 
@@ -27,6 +29,14 @@ impl Engine {
         session.input_ended |= bytes.is_empty();
         session.receive(bytes);
         self.sessions.mark_ready(id);
+        // The shell reads from every client before it serves any, so the table is loaded meanwhile.
+        let table = &self.dispatcher.shared.table;
+        let hash = likely_key(bytes)
+            .map(|key| table.key(key).hash)
+            .inspect(|&hash| table.prefetch_set(hash));
+        if let Some(earlier) = std::mem::replace(&mut self.prefetching, hash) {
+            table.prefetch_entry(earlier);
+        }
     }
 
     pub fn stream_output(&mut self, id: SessionId) -> &[u8] {

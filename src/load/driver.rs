@@ -148,7 +148,11 @@ impl<'a> Driver<'a> {
             };
             if due > now {
                 // Sleep is too coarse to keep a schedule by, so the last stretch is spun.
-                return if due - now > 3_000_000 { MILLISECOND } else { Duration::ZERO };
+                return if due - now > 3_000_000 || self.options.unhurried {
+                    MILLISECOND
+                } else {
+                    Duration::ZERO
+                };
             }
             let pending = self.flows[flow].pending.len();
             if pending >= MAX_PENDING_PER_FLOW || Some(self.outcome.sent) == self.options.requests {
@@ -234,7 +238,7 @@ impl<'a> Driver<'a> {
 
     #[inline]
     fn datagram(&mut self, flow: usize, datagram: &[u8], now: u64) {
-        let Some(((id, sequence, total), bytes)) = udp::parse(datagram) else {
+        let Some(udp::Datagram { id, sequence, total, bytes }) = udp::parse(datagram) else {
             return self.outcome.wrong += 1;
         };
         let at = usize::from(id.wrapping_sub(self.flows[flow].first_id));

@@ -114,6 +114,9 @@ pub struct Options {
     /// The target is a reflector: any reply will do.
     #[arg(skip)]
     pub expect_echo: bool,
+    /// Latency does not matter, so an open loop may sleep and then catch up.
+    #[arg(skip)]
+    pub unhurried: bool,
 }
 
 impl Options {

@@ -35,9 +35,7 @@ impl<S: Store> Challenger<S> {
     #[inline]
     fn enter_window(&mut self, way: Way) {
         self.queues.push(way, WINDOW);
-        // A share of the entries, not of the ways: large values leave a set part empty.
-        let room = self.queues.total() * (self.window + PARTS / 2);
-        while self.queues.len(WINDOW) * self.ways as usize * PARTS > room {
+        while self.queues.len(WINDOW) > (self.window + PARTS / 2) / PARTS {
             let Some(oldest) = self.queues.oldest(WINDOW) else { break };
             self.queues.push(oldest, self.hp[oldest]);
         }

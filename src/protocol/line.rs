@@ -22,7 +22,7 @@ pub fn join(tokens: &[&[u8]], out: &mut Vec<u8>) {
     out.extend_from_slice(b"\r\n");
 }
 
-#[inline]
+#[inline(always)]
 pub fn put_number(out: &mut impl BufMut, number: u64) {
     // Flags and lengths are mostly this short, and a copy of unknown length is a call.
     match number {
@@ -67,4 +67,10 @@ pub fn unsigned(token: &[u8]) -> Option<u64> {
 /// The length of a value.
 pub fn length(token: &[u8]) -> Option<usize> {
     signed(token).filter(|&len| len <= i32::MAX - 2)?.try_into().ok()
+}
+
+/// A cheap guess at the key of the command that `input` starts with, good only for prefetching.
+pub fn likely_key(input: &[u8]) -> Option<&[u8]> {
+    let rest = &input[input.iter().take(8).position(|&byte| byte == b' ')? + 1..];
+    Some(&rest[..memchr::memchr2(b' ', b'\r', &rest[..rest.len().min(256)])?])
 }

@@ -126,7 +126,7 @@ impl MetaShape {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn put_flag(out: &mut impl BufMut, prefix: &[u8], number: u64) {
     out.put_slice(prefix);
     put_number(out, number);

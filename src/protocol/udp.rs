@@ -4,21 +4,26 @@ pub const HEADER: usize = 8;
 /// Bytes of a message in one datagram.
 pub const CHUNK: usize = 1392;
 
+pub struct Datagram<'a> {
+    pub id: u16,
+    pub sequence: u16,
+    /// Datagrams in its message.
+    pub total: u16,
+    pub bytes: &'a [u8],
+}
+
 /// A request's id and commands; `None` for a datagram that memcached drops.
 #[inline]
 pub fn parse_request(datagram: &[u8]) -> Option<(u16, &[u8])> {
-    let ((id, _, total), commands) = parse(datagram)?;
-    (total == 1 && !commands.is_empty()).then_some((id, commands))
+    let Datagram { id, total, bytes, .. } = parse(datagram)?;
+    (total == 1 && !bytes.is_empty()).then_some((id, bytes))
 }
 
-/// A datagram's id, sequence number and count, and its bytes.
 #[inline]
-pub fn parse(datagram: &[u8]) -> Option<((u16, u16, u16), &[u8])> {
-    let (&[a, b, c, d, e, f, _, _], rest) = datagram.split_first_chunk()?;
-    Some((
-        (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]), u16::from_be_bytes([e, f])),
-        rest,
-    ))
+pub fn parse(datagram: &[u8]) -> Option<Datagram<'_>> {
+    let (&[a, b, c, d, e, f, _, _], bytes) = datagram.split_first_chunk()?;
+    let [id, sequence, total] = [[a, b], [c, d], [e, f]].map(u16::from_be_bytes);
+    Some(Datagram { id, sequence, total, bytes })
 }
 
 /// The header of one datagram of a message of `message_len` bytes. An empty message counts 0.

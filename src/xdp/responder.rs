@@ -47,8 +47,8 @@ impl Default for Responder {
 impl Responder {
     /// Answers each lone `get` that hits in place, and starts a session for everything else.
     ///
-    /// The batch is walked three times, so that the cache misses of one walk overlap and are over
-    /// by the next.
+    /// The batch is walked several times, so that the cache misses of one walk overlap and are
+    /// over by the next, and checksums do not wait on bytes that have only just been written.
     pub fn respond(&mut self, engine: &mut Engine, frames: &mut [Frame<'_>], now: Now) {
         for frame in frames.iter() {
             prefetch(frame.buffer.as_ptr().addr());
@@ -73,9 +73,16 @@ impl Responder {
                 Parsed::Other(layout) => self.other(engine, frame.buffer, layout, now),
             };
         }
+        for (frame, parsed) in frames.iter_mut().zip(batch.iter()) {
+            if let (Parsed::LoneGet { layout, .. }, 1..) = (parsed, frame.len) {
+                layout.turn_round(frame.buffer);
+                self.ident = self.ident.wrapping_add(1);
+                frame.len = layout.seal(frame.buffer, frame.len, self.ident);
+            }
+        }
     }
 
-    /// Returns the reply's length, or 0 if it comes later.
+    /// Writes the reply's payload and returns its length; 0 if it comes later.
     #[inline]
     fn get(
         &mut self,
@@ -109,9 +116,7 @@ impl Responder {
             engine.tally().add(Counter::DropReplyLimit);
             return 0;
         }
-        layout.turn_round(frame);
-        self.ident = self.ident.wrapping_add(1);
-        layout.seal(frame, len, self.ident)
+        len
     }
 
     #[inline(never)]

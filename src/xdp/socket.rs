@@ -267,6 +267,7 @@ impl AsFd for Socket {
 /// # Safety
 /// The frame belongs to `umem`, and neither the kernel nor any other slice uses it meanwhile.
 #[inline]
+#[allow(clippy::mut_from_ref, reason = "frames are disjoint parts of shared memory")]
 unsafe fn whole_frame<'a>(umem: &'a Umem, descriptor: &mut FrameDesc) -> &'a mut [u8] {
     // SAFETY: as the caller promises. The slice lies in `umem`; xsk-rs merely ties it to the descriptor.
     unsafe {

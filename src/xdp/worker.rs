@@ -42,8 +42,9 @@ impl Worker {
                 self.count_kernel_drops();
                 self.shell.tick(now, self.socket.frames_out());
             }
-            self.shell.flush(now);
             let has_sent = self.send_replies(now)?;
+            // After the replies, because memcached may take over this core once it has work.
+            self.shell.flush(now);
             let is_sending = self.socket.frames_out() > 0;
             let can_go_on = self.shell.engine.ready() > 0 && (has_sent || !is_sending);
             let timeout = if is_behind || can_go_on || self.socket.is_busy_polling() {
@@ -85,8 +86,7 @@ impl Worker {
         let queued_before = self.socket.frames_out();
         self.responder.drain(&mut self.shell.engine, now, |write| self.socket.send(write));
         let has_sent = self.socket.frames_out() > queued_before;
-        // Sessions that were moved on may have more for memcached.
-        self.shell.flush(now);
+
         self.socket.flush()?;
         self.shell.time_hits(now);
         Ok(has_sent)

@@ -34,12 +34,11 @@ pub fn lab() -> Option<Lab> {
         "this test needs root, and CI may not skip it"
     );
     // Past the test harness, which hides what a passing test prints.
-    writeln!(
-        std::io::stderr(),
-        "SKIPPED: {} NEEDS ROOT; run `make test`",
+    let notice = format!(
+        "SKIPPED: {} NEEDS ROOT; run `make test`\n",
         std::thread::current().name().unwrap()
-    )
-    .unwrap();
+    );
+    std::io::stderr().write_all(notice.as_bytes()).unwrap();
     None
 }
 

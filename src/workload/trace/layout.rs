@@ -73,10 +73,19 @@ fn is_key_name(cell: &[u8]) -> bool {
     KEY_NAMES.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(cell))
 }
 
+fn filled_cells(row: &ByteRecord) -> usize {
+    row.iter().filter(|cell| !cell.trim_ascii().is_empty()).count()
+}
+
+/// Counts the title rows, and the header if one ends them.
+fn headings(leading: &[ByteRecord], data: &[ByteRecord], width: usize) -> usize {
+    let headings = leading.iter().take_while(|row| is_heading(row, data, width));
+    let header = headings.clone().position(|row| row.len() == width && filled_cells(row) > 1);
+    header.map_or_else(|| headings.count(), |at| at + 1)
+}
+
 /// Whether a row is unlike all the `data` below it in a way that only a title or a header is.
 fn is_heading(row: &ByteRecord, data: &[ByteRecord], width: usize) -> bool {
-    let filled =
-        |row: &ByteRecord| (0..row.len()).filter(|&column| !cell(row, column).is_empty()).count();
     let stands_out = |column: usize| {
         let all = |test: &dyn Fn(&[u8]) -> bool| {
             data.iter().all(|other| other == row || test(cell(other, column)))
@@ -87,11 +96,13 @@ fn is_heading(row: &ByteRecord, data: &[ByteRecord], width: usize) -> bool {
             || (own.starts_with(b"#") && all(&|cell| !cell.starts_with(b"#")))
             || (is_key_name(own) && all(&|cell| !is_key_name(cell)))
     };
+    let is_title = row.len() < width
+        || (filled_cells(row) == 1 && data.iter().all(|row| filled_cells(row) > 1));
+    let is_header =
+        !row.iter().any(|cell| is_number(cell.trim_ascii())) && (0..width).any(stands_out);
     data.iter().any(|other| other != row)
         && twitter_writes(row).is_none()
-        && (row.len() < width
-            || (filled(row) == 1 && data.iter().all(|row| filled(row) > 1))
-            || (0..width).any(stands_out))
+        && (is_title || is_header)
 }
 
 pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
@@ -117,9 +128,8 @@ pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
         };
         rows.iter().enumerate().rev().find_map(|(at, row)| Some((at, in_row(row)?)))
     };
-    let mut skip = options.skip_rows.unwrap_or_else(|| {
-        rows.iter().take(leading).take_while(|row| is_heading(row, &rows[leading..], width)).count()
-    });
+    let mut skip =
+        options.skip_rows.unwrap_or_else(|| headings(&rows[..leading], &rows[leading..], width));
     let (headings, data) = rows.split_at(skip.min(rows.len()));
     let Some(first) = data.first() else {
         return Ok(Layout { delimiter, skip, keys: Keys::Column(0, width) });
@@ -127,9 +137,10 @@ pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
     let (line, shown) = headings.last().or(Some(first)).map(describe).unwrap_or_default();
     let filled: Vec<usize> =
         (0..width).filter(|&column| data.iter().any(|row| !cell(row, column).is_empty())).collect();
-    let column = match (options.column.as_deref().map(str::trim), &filled[..]) {
+    let only_filled = filled.first().copied().filter(|_| filled.len() == 1);
+    let column = match options.column.as_deref().map(str::trim) {
         _ if options.format == Format::Twitter => None,
-        (Some(column), _) => match (
+        Some(column) => match (
             column.parse::<usize>(),
             named(column, &rows[..rows.len().min(leading.max(skip))]),
         ) {
@@ -142,10 +153,9 @@ pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
                 "line {line}: there is no column {column:?} in {shown}; give --column a name from the header or a number from 1 to {width}"
             ),
         },
-        (None, _) if options.format == Format::Auto && twitter_writes(first).is_some() => None,
-        (None, &[only]) => Some(only),
-        (None, _) => match named("key", headings) {
-            Some((_, column)) => Some(column),
+        None if options.format == Format::Auto && twitter_writes(first).is_some() => None,
+        None => match named("key", headings).map(|(_, column)| column).or(only_filled) {
+            Some(column) => Some(column),
             None => bail!(
                 "line {line}: any of {shown} could be the key; choose with --column NAME or NUMBER, or take whole lines with --format lines"
             ),

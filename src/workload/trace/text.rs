@@ -33,10 +33,12 @@ pub fn read(
         Box::new(Lines { input: decoded.chain(&b"\n"[..]), len: 0, after_return: false }),
         SAMPLE as u64,
     )?;
-    ensure!(
-        !sample.contains(&0),
-        "line 1: it is not text in UTF-8 or UTF-16; save it as that, or name its format with --format"
-    );
+    if let Some(at) = memchr::memchr(0, &sample) {
+        let line = 1 + memchr::memchr_iter(b'\n', &sample[..at]).count();
+        bail!(
+            "line {line}: a NUL byte shows that it is not text in UTF-8 or UTF-16; save it as that, or name its format with --format"
+        );
+    }
     if sample.len() == SAMPLE {
         sample.truncate(memchr::memrchr(b'\n', &sample).unwrap_or(SAMPLE));
     }
