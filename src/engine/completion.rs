@@ -37,6 +37,7 @@ impl Engine {
 
     /// Takes bytes from memcached. After an error the connection must be given up.
     pub fn received(&mut self, lane: Lane, bytes: &[u8], now: Now) -> Result<(), Garbled> {
+        self.prefetch_fills(lane);
         let mut partial = std::mem::take(&mut self.dispatcher.lanes[lane as usize].partial);
         if partial.len() == 0 {
             let used = self.finish_jobs(lane, bytes, now)?;
@@ -65,6 +66,14 @@ impl Engine {
         pipeline.partial.clear();
         self.unblock();
         had_write
+    }
+
+    /// Starts loading what the next fills will touch, so that their cache misses overlap.
+    fn prefetch_fills(&self, lane: Lane) {
+        let (table, pipeline) =
+            (&self.dispatcher.shared.table, &self.dispatcher.lanes[lane as usize]);
+        pipeline.next_fetches().for_each(|hash| table.prefetch_set(hash));
+        pipeline.next_fetches().for_each(|hash| table.prefetch_entry(hash));
     }
 
     fn fail(&mut self, job: Job, now: Now) {

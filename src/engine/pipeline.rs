@@ -94,6 +94,13 @@ impl Pipeline {
         self.jobs.push_front((Framing::Single, Job::Ping));
     }
 
+    /// The key hashes of the fetches that one read is likely to answer.
+    pub fn next_fetches(&self) -> impl Iterator<Item = u64> {
+        self.jobs.iter().take(48).filter_map(|(_, job)| {
+            if let Job::Fetch(fetch) = job { Some(fetch.hash) } else { None }
+        })
+    }
+
     pub fn next_framing(&self) -> Option<Framing> {
         self.jobs.front().map(|(framing, _)| *framing)
     }
