@@ -77,18 +77,19 @@ fn one_way_matches_its_closed_form() {
     assert!((simulated - expected).abs() < 0.002, "{simulated} against {expected}");
 }
 
-/// The tables in docs/policies.md at a hundredth of their size, as this simulator gives them.
+/// The tables in docs/policies.md at a hundredth of their size, recorded from a build that gave
+/// the full-size figures.
 #[test]
 fn the_scaled_down_tables_hold() {
     let tables: [(&str, &[f64]); 3] = [
         (
             "--keys 300K --entries 32500 --policy bmc,bmc-challenger,challenger --hp 1,2,3,4,100",
-            &[0.0; 7],
+            &[69.9, 74.3, 74.6, 74.3, 73.9, 70.0, 78.6],
         ),
-        ("--keys 700K --entries 14K,70K --policy lru --ways 2,4", &[0.0; 4]),
+        ("--keys 700K --entries 14K,70K --policy lru --ways 2,4", &[59.2, 60.3, 72.8, 74.1]),
         (
             "--keys 700K --entries 14K,70K --policy lru-challenger,challenger --ways 4,8 --hp 1",
-            &[0.0; 8],
+            &[66.3, 66.1, 65.2, 67.0, 76.3, 76.3, 76.1, 77.1],
         ),
     ];
     for (arguments, expected) in tables {

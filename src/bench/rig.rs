@@ -127,13 +127,14 @@ impl Rig {
         })?;
         let after = appliance.as_ref().map(Appliance::settled_scrape).transpose()?;
         ensure!(outcome.answered > 0, "{server} answered nothing in {}", scenario.name);
+        // Not a share of the time until the end, which includes waiting for lost requests.
+        let busy_seconds = (at_end.0 - at_start.0).as_secs_f64() - (at_end.1 - at_start.1);
         Ok(Sample {
-            outcome,
+            server_busy: (busy_seconds / outcome.duration.as_secs_f64()).clamp(0.0, 1.0),
             hit_ratio: after
                 .zip(before)
                 .and_then(|(after, before)| after.since(&before).hit_ratio(&[])),
-            server_busy: (1.0 - (at_end.1 - at_start.1) / (at_end.0 - at_start.0).as_secs_f64())
-                .clamp(0.0, 1.0),
+            outcome,
         })
     }
 

@@ -115,7 +115,7 @@ impl Chart {
         let x = |value: f64| LEFT + self.x.place(&x_ticks, value) * (RIGHT - LEFT);
         let y = |value: f64| BOTTOM - self.y.place(&y_ticks, value) * (BOTTOM - TOP);
         let longest = self.series.iter().map(|series| series.name.len()).max().unwrap_or(0);
-        let column_width = 42.0 + 7.0 * longest as f64;
+        let column_width = 46.0 + 8.0 * longest as f64;
         let columns = (((RIGHT - LEFT) / column_width) as usize).max(1);
         let height = LEGEND_TOP + 18.0 * self.series.len().div_ceil(columns) as f64;
         let (title, middle) = (escape(&self.title), LEFT.midpoint(RIGHT));
