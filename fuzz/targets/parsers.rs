@@ -8,9 +8,12 @@ use std::sync::LazyLock;
 
 static CHECK: LazyLock<checks::Check> = LazyLock::new(|| {
     let wanted = std::env::var("PARSER").expect("PARSER names the parser; run `make fuzz`");
-    let (_, check, seeds) = checks::targets().into_iter().find(|(name, ..)| *name == wanted).expect("no such parser");
+    let (_, check, seeds) =
+        checks::targets().into_iter().find(|(name, ..)| *name == wanted).expect("no such parser");
     if let Ok(folder) = std::env::var("SEEDS") {
-        seeds.iter().enumerate().for_each(|(at, seed)| std::fs::write(format!("{folder}/seed-{at}"), seed).expect("the folder exists"));
+        seeds.iter().enumerate().for_each(|(at, seed)| {
+            std::fs::write(format!("{folder}/seed-{at}"), seed).expect("the folder exists")
+        });
     }
     check
 });
