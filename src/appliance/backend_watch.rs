@@ -40,7 +40,7 @@ impl BackendWatch {
     ) -> Result<Self> {
         let pause = Some(board.context.shared.table.pause());
         sleep(SETTLING_TIME);
-        let strangers = probe.sockets()?.strangers(&board.context.connector.own_ports(), &[]);
+        let strangers = probe.sockets()?.strangers(&board.context.connector.own_ends(), &[]);
         for (own, client) in strangers.iter().filter_map(|peer| peer.ends).filter(|_| take_over) {
             match tcp::reset(own, client) {
                 Ok(()) => info!(%client, "reset a connection that bypassed the relay"),
@@ -107,7 +107,7 @@ impl BackendWatch {
             ));
         }
         let strangers =
-            sockets.strangers(&self.board.context.connector.own_ports(), &self.bypassing);
+            sockets.strangers(&self.board.context.connector.own_ends(), &self.bypassing);
         // One that we have just closed looks like a stranger, but only once.
         let lasting: Vec<Peer> =
             strangers.iter().copied().filter(|peer| peer.is_among(&self.strangers)).collect();

@@ -16,14 +16,14 @@ pub struct Connector {
     address: Address,
     /// For a memcached on this host, whose port is steered to the relay.
     exempt: Option<Exempt>,
-    /// The source port of each open connection; 0 for a Unix socket.
-    own: Mutex<Vec<u16>>,
+    /// Our end of each open connection; `None` on a Unix socket.
+    own: Mutex<Vec<Option<SocketAddr>>>,
 }
 
 /// A non-blocking socket that may still be connecting.
 pub struct Connection {
     pub socket: Socket,
-    port: u16,
+    end: Option<SocketAddr>,
     connector: Arc<Connector>,
 }
 
@@ -36,7 +36,7 @@ impl Connector {
         &self.address
     }
 
-    pub fn own_ports(&self) -> MutexGuard<'_, Vec<u16>> {
+    pub fn own_ends(&self) -> MutexGuard<'_, Vec<Option<SocketAddr>>> {
         self.own.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -53,30 +53,41 @@ impl Connector {
             socket
                 .set_tcp_keepalive(&TcpKeepalive::new().with_time(second).with_interval(second))?;
             socket.set_tcp_user_timeout(self.exempt.is_none().then_some(10 * second))?;
+        }
+        if let (Address::Tcp(address), Some(_)) = (&self.address, &self.exempt) {
             // The port must be known, and exempt, before the first packet leaves.
-            let mut source: SocketAddr = address;
+            let mut source = *address;
             source.set_port(0);
-            if self.exempt.is_none() {
-                source.set_ip(if address.is_ipv4() { [0; 4].into() } else { [0; 16].into() });
-            }
             socket.bind(&source.into())?;
         }
-        let port = socket.local_addr()?.as_socket().map_or(0, |local| local.port());
-        self.own_ports().push(port);
-        self.exempt.iter().for_each(|exempt| exempt(port, true));
-        let connection = Connection { socket, port, connector: self.clone() };
-        match connection.socket.connect(&target) {
+        let mut connection =
+            Connection { end: socket.local_addr()?.as_socket(), socket, connector: self.clone() };
+        connection.set_exempt(true);
+        let connecting = connection.socket.connect(&target);
+        if self.exempt.is_none() {
+            connection.end = connection.socket.local_addr().ok().and_then(|end| end.as_socket());
+        }
+        self.own_ends().push(connection.end);
+        match connecting {
             Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
             _ => Ok(connection),
         }
     }
 }
 
+impl Connection {
+    fn set_exempt(&self, is_own: bool) {
+        if let Some((exempt, end)) = self.connector.exempt.as_ref().zip(self.end) {
+            exempt(end.port(), is_own);
+        }
+    }
+}
+
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.connector.exempt.iter().for_each(|exempt| exempt(self.port, false));
-        let mut own = self.connector.own_ports();
-        if let Some(at) = own.iter().position(|&port| port == self.port) {
+        self.set_exempt(false);
+        let mut own = self.connector.own_ends();
+        if let Some(at) = own.iter().position(|&end| end == self.end) {
             own.swap_remove(at);
         }
     }

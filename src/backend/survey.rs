@@ -119,18 +119,22 @@ impl Sockets {
         sockets
     }
 
-    /// The peers that are not among the connections with these source ports.
-    pub fn strangers(&self, own_ports: &[u16], known_strangers: &[Peer]) -> Vec<Peer> {
+    /// The peers that are not among the connections with these ends.
+    pub fn strangers(
+        &self,
+        own_ends: &[Option<SocketAddr>],
+        known_strangers: &[Peer],
+    ) -> Vec<Peer> {
         let is_own =
-            |peer: &Peer| peer.ends.is_some_and(|(_, client)| own_ports.contains(&client.port()));
+            |peer: &Peer| peer.ends.is_some_and(|(_, client)| own_ends.contains(&Some(client)));
         let mut strangers: Vec<Peer> =
             self.peers.iter().copied().filter(|peer| !is_own(peer)).collect();
         if strangers.len() == self.peers.len() {
-            // A Unix socket or a NAT hides the ports, so ours can only be counted: the one that
+            // A Unix socket or a NAT hides the ends, so ours can only be counted: the one that
             // asked, and then the newest.
             strangers
                 .sort_by_key(|peer| (!peer.is_among(known_strangers), peer.busy, peer.descriptor));
-            strangers.truncate(strangers.len().saturating_sub(own_ports.len()));
+            strangers.truncate(strangers.len().saturating_sub(own_ends.len()));
         }
         strangers
     }
@@ -139,4 +143,21 @@ impl Sockets {
 fn endpoint(text: &str) -> Option<Endpoint> {
     let (protocol, address) = text.split_once(':')?;
     Some(Endpoint { address: address.parse().ok()?, udp: protocol.starts_with("udp") })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_client_on_another_host_is_a_stranger_even_from_one_of_our_ports() {
+        let peer = |fd, client| {
+            format!("STAT {fd}:addr tcp:{client}\r\nSTAT {fd}:listen_addr tcp:127.0.0.1:11211\r\n")
+        };
+        let sockets = Sockets::of(&Stats::parse(
+            (peer(7, "127.0.0.1:4000") + &peer(8, "192.0.2.1:4000")).as_bytes(),
+        ));
+        let strangers = sockets.strangers(&["127.0.0.1:4000".parse().ok()], &[]);
+        assert!(matches!(strangers[..], [Peer { descriptor: 8, .. }]));
+    }
 }

@@ -208,7 +208,7 @@ fn check_memcached(findings: &mut Findings, options: &Options) -> Option<Vec<End
         );
         let (mut probe, settings) = appliance::interview(&connector)?;
         let sockets = probe.sockets()?;
-        let strangers = sockets.strangers(&connector.own_ports(), &[]).len();
+        let strangers = sockets.strangers(&connector.own_ends(), &[]).len();
         let is_local = matches!(connector.address(), Address::Tcp(address) if interface::is_local(address.ip())?);
         let endpoints =
             appliance::endpoints(if is_local { &sockets.endpoints } else { &[] }, options)?;
