@@ -14,6 +14,7 @@ mod exposure;
 mod host_watch;
 mod options;
 mod plan;
+mod threads;
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, anyhow};
-use crossbeam_channel::{Receiver, Sender, bounded, select};
+use crossbeam_channel::{Receiver, bounded, select};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::{info, warn};
@@ -42,6 +43,7 @@ use crate::xdp::{Redirector, Worker};
 use backend_watch::BackendWatch;
 use host_watch::HostWatch;
 use plan::Plan;
+use threads::Threads;
 
 const HOST_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -207,38 +209,5 @@ fn metrics_listener(options: &Options) -> Result<Option<TcpListener>> {
         Err(error) => Err(anyhow!(
             "cannot serve metrics on {address} ({error}); give --metrics another address"
         )),
-    }
-}
-
-type Job = Box<dyn FnOnce() -> Result<()> + Send>;
-
-/// Threads that are set up but do not start until privileges have been dropped.
-#[derive(Default)]
-struct Threads(Vec<(String, Option<usize>, Job)>);
-
-impl Threads {
-    fn add(
-        &mut self,
-        name: String,
-        core: Option<usize>,
-        job: impl FnOnce() -> Result<()> + Send + 'static,
-    ) {
-        self.0.push((name, core, Box::new(job)));
-    }
-
-    /// Returns where their failures arrive.
-    fn start(self) -> Result<Receiver<anyhow::Error>> {
-        let (failed, failures): (Sender<anyhow::Error>, _) = bounded(self.0.len());
-        for (name, core, job) in self.0 {
-            let failed = failed.clone();
-            thread::Builder::new().name(name.clone()).spawn(move || {
-                let pinned = move || core.map_or(Ok(()), process::pin).and_then(|()| job());
-                let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(pinned));
-                if let Err(error) = outcome.unwrap_or_else(|_| Err(anyhow!("it panicked"))) {
-                    let _ = failed.send(error.context(format!("{name} stopped")));
-                }
-            })?;
-        }
-        Ok(failures)
     }
 }

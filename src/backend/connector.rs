@@ -46,7 +46,7 @@ impl Connector {
             Address::Unix(path) => SockAddr::unix(path)?,
         };
         let socket = Socket::new(target.domain(), Type::STREAM.nonblocking(), None)?;
-        if let Address::Tcp(address) = self.address {
+        if let Address::Tcp(_) = self.address {
             socket.set_tcp_nodelay(true)?;
             // A memcached that hangs is waited for; a host that vanishes is not.
             let second = Duration::from_secs(1);

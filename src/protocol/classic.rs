@@ -18,7 +18,12 @@ pub fn decode<'a>(command: Command<'a, '_>, scratch: &'a mut Scratch) -> Decoded
             return storage(command, ending, scratch);
         }
         [b"delete", key, ref options @ ..] if options.len() <= 2 => {
-            (may_be_silent, Effect::Write(key, Change::Replace))
+            // With `noreply`, a refusal is as silent as a deletion.
+            let is_valid = matches!(options, [] | [b"0" | b"noreply"] | [b"0", b"noreply"]);
+            (
+                may_be_silent,
+                Effect::Write(key, if is_valid { Change::Replace } else { Change::Other }),
+            )
         }
         [b"incr" | b"decr", key, _] | [b"incr" | b"decr", key, _, _] => {
             (may_be_silent, Effect::Write(key, Change::Count))

@@ -24,11 +24,12 @@ impl Commands {
         }
     }
 
+    /// No number reaches 2^63: memcached then counts or refuses by what lies behind it in memory.
     fn value(&mut self) -> String {
         match self.0.random_range(0..10) {
             0 => "x".repeat(self.pick(&[1000, 1340, 1370, 1371, 1375, 2800, 4096, 4097, 9000])),
             1 => "END\r\nMN\r\n".into(),
-            _ => self.pick(&["", "7", "100", "18446744073709551615", "words"]).into(),
+            _ => self.pick(&["", "7", "100", "900000000000", "words"]).into(),
         }
     }
 
@@ -261,7 +262,8 @@ fn streams_match_byte_for_byte_wherever_they_are_split() {
         let (fence, end) = if is_binary {
             (binary(0x0c, b"", b"the-end", b""), &b"the-end"[..])
         } else {
-            (b"md fence Oend\r\n".to_vec(), &b"NF Oend\r\n"[..])
+            // Its cas shows at once if memcached was asked to do anything more.
+            (b"ms fence 0 c Oend\r\n\r\n".to_vec(), &b" Oend\r\n"[..])
         };
         for _ in 0..ROUNDS {
             let request = [commands.batch(is_binary), fence.clone()].concat();

@@ -147,6 +147,7 @@ fn the_recache_token_goes_to_the_application() {
     same_as_memcached("", |_, tcp, udp| {
         let steps = [
             "md k I\r\n",
+            "delete k 5 noreply\r\nversion\r\n",
             "get k\r\n",
             "gets k\r\n",
             "mg k v c\r\n",
