@@ -199,10 +199,16 @@ impl Commands {
         }
     }
 
+    /// Several commands end in a no-op, or the next datagram could overtake their silent writes.
     fn batch(&mut self, is_binary: bool) -> Vec<u8> {
-        (0..self.pick(&[1, 1, 2, 5]))
+        let count = self.pick(&[1, 1, 2, 5]);
+        let mut batch: Vec<u8> = (0..count)
             .flat_map(|_| if is_binary { self.binary() } else { self.text().into_bytes() })
-            .collect()
+            .collect();
+        if count > 1 {
+            batch.extend(if is_binary { binary(0x0a, b"", b"", b"") } else { b"mn\r\n".to_vec() });
+        }
+        batch
     }
 }
 
