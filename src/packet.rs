@@ -23,13 +23,13 @@ const MAX_HEADERS: usize = ETHERNET + MAX_VLAN_TAGS * VLAN_TAG + IPV6 + UDP;
 pub const MAX_OVERHEAD: usize = IPV6 + UDP;
 
 /// Where the headers of a frame lie.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
-    ip: u8,
-    is_v6: bool,
-    payload_len: u16,
+    ip: u32,
+    udp: u32,
+    payload_len: u32,
     /// The sum of both addresses and the protocol, which turning round does not change.
-    address_sum: u16,
+    address_sum: u32,
 }
 
 /// Checks a frame as the kernel would have. `None` unless it is one whole, undamaged UDP datagram.
@@ -65,39 +65,55 @@ pub fn parse(frame: &[u8]) -> Option<Layout> {
         _ => return None,
     };
     let header = UdpHeaderSlice::from_slice(datagram).ok()?;
+    let is_v6 = ether_type == EtherType::IPV6;
     let layout = Layout {
-        ip: ip as u8,
-        is_v6: ether_type == EtherType::IPV6,
-        payload_len: header.length().checked_sub(UDP as u16)?,
-        address_sum: fold(address_sum + word(IpNumber::UDP.0.into())),
+        ip: ip as u32,
+        udp: (ip + if is_v6 { IPV6 } else { IPV4 }) as u32,
+        payload_len: header.length().checked_sub(UDP as u16)?.into(),
+        address_sum: fold(address_sum + word(IpNumber::UDP.0.into())).into(),
     };
     let datagram = datagram.get(..header.length().into())?;
     let pseudo_header = u64::from(layout.address_sum) + word(header.length());
     // A virtual device may pass on a checksum that was left for hardware to finish.
     let unfinished = word(header.checksum()) == u64::from(fold(pseudo_header));
-    let absent = header.checksum() == 0 && !layout.is_v6;
+    let absent = header.checksum() == 0 && !is_v6;
     (absent || unfinished || fold(pseudo_header + sum(datagram)) == 0xffff).then_some(layout)
 }
 
 impl Layout {
     #[inline]
     fn udp(self) -> usize {
-        usize::from(self.ip) + if self.is_v6 { IPV6 } else { IPV4 }
+        self.udp as usize
+    }
+
+    #[inline]
+    fn ip(self) -> usize {
+        self.ip as usize
+    }
+
+    #[inline]
+    fn is_v6(self) -> bool {
+        self.udp - self.ip == IPV6 as u32
     }
 
     #[inline]
     pub fn payload(self) -> Range<usize> {
-        self.udp() + UDP..self.udp() + UDP + usize::from(self.payload_len)
+        self.udp() + UDP..self.udp() + UDP + self.payload_len as usize
     }
 
-    #[inline]
+    /// The address that comes first in the header, or with `skip` 1 the second.
+    #[inline(always)]
+    fn address(self, frame: &[u8], skip: usize) -> IpAddr {
+        let ip = self.ip();
+        match self.is_v6() {
+            true => Ipv6Addr::from(field::<16>(frame, ip + 8 + 16 * skip)).into(),
+            false => Ipv4Addr::from(field::<4>(frame, ip + 12 + 4 * skip)).into(),
+        }
+    }
+
+    #[inline(always)]
     pub fn source(self, frame: &[u8]) -> SocketAddr {
-        let ip = usize::from(self.ip);
-        let address = match self.is_v6 {
-            true => IpAddr::from(Ipv6Addr::from(field::<16>(frame, ip + 8))),
-            false => IpAddr::from(Ipv4Addr::from(field::<4>(frame, ip + 12))),
-        };
-        SocketAddr::new(address, u16::from_be_bytes(field(frame, self.udp())))
+        SocketAddr::new(self.address(frame, 0), u16::from_be_bytes(field(frame, self.udp())))
     }
 
     #[inline]
@@ -106,12 +122,12 @@ impl Layout {
     }
 
     /// Swaps every source with its destination. VLAN tags stay.
-    #[inline]
+    #[inline(always)]
     pub fn turn_round(self, frame: &mut [u8]) {
         swap::<6>(frame, 0);
-        match self.is_v6 {
-            true => swap::<16>(frame, usize::from(self.ip) + 8),
-            false => swap::<4>(frame, usize::from(self.ip) + 12),
+        match self.is_v6() {
+            true => swap::<16>(frame, self.ip() + 8),
+            false => swap::<4>(frame, self.ip() + 12),
         }
         swap::<2>(frame, self.udp());
     }
@@ -120,10 +136,10 @@ impl Layout {
     /// `ident` lets a router fragment an IPv4 reply, since path MTU reports never reach us.
     #[inline(always)]
     pub fn seal(self, frame: &mut [u8], payload_len: usize, ident: u16) -> usize {
-        let (ip, udp) = (usize::from(self.ip), self.udp());
+        let (ip, udp) = (self.ip(), self.udp());
         let udp_len = (UDP + payload_len) as u16;
         let [udp_high, udp_low] = udp_len.to_be_bytes();
-        if self.is_v6 {
+        if self.is_v6() {
             let start = [0x60, 0, 0, 0, udp_high, udp_low, IpNumber::UDP.0, HOP_LIMIT];
             frame[ip..ip + 8].copy_from_slice(&start);
         } else {
@@ -151,14 +167,9 @@ pub struct Path {
     layout: Layout,
 }
 
-impl Default for Path {
-    fn default() -> Self {
-        Self { headers: [0; MAX_HEADERS], layout: Layout::default() }
-    }
-}
-
 impl Path {
     /// Back to where this frame came from.
+    #[inline(always)]
     pub fn back(frame: &[u8], layout: Layout) -> Self {
         let mut path = Self::like(frame, layout);
         layout.turn_round(&mut path.headers);
@@ -182,10 +193,18 @@ impl Path {
         Some(Self::like(&frame, parse(&frame)?))
     }
 
+    #[inline]
     fn like(frame: &[u8], layout: Layout) -> Self {
-        let (mut headers, len) = ([0; MAX_HEADERS], layout.payload().start);
-        headers[..len].copy_from_slice(&frame[..len]);
+        // Whatever follows the headers is overwritten before it is sent.
+        let headers = frame
+            .first_chunk()
+            .copied()
+            .unwrap_or_else(|| std::array::from_fn(|at| frame.get(at).copied().unwrap_or(0)));
         Self { headers, layout }
+    }
+
+    pub fn destination(&self) -> IpAddr {
+        self.layout.address(&self.headers, 1)
     }
 
     /// Writes a whole frame whose payload is `parts` joined, and returns its length.

@@ -77,6 +77,7 @@ impl<'a> Entry<'a> {
     }
 
     /// Writes an entry, without an owner yet, at the start of `room`.
+    #[inline]
     pub fn write(room: &[AtomicU64], key: &[u8], meta: Meta, value: &[u8]) {
         let sizes = meta.expires.min(LATEST) << 24 | (value.len() as u64) << 8 | key.len() as u64;
         room[0].store(sizes, Relaxed);

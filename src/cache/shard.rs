@@ -1,14 +1,14 @@
 //! The part of a shard that readers see: set headers, then the arena.
 //!
-//! A set's header is a word of settled ways, a one-byte tag for each way (0 when empty) and a
+//! A set's header is a word of the policy's hints, a one-byte tag for each way (0 when empty) and a
 //! two-byte arena offset for each way. At 16 ways that is one cache line.
+
+use wide::u8x16;
 
 use super::entry::Entry;
 use super::geometry::Geometry;
 use super::sync::{AtomicU64, Ordering::Relaxed};
 use crate::policy::Way;
-
-const LOW_BITS: u64 = 0x7f7f_7f7f_7f7f_7f7f;
 
 /// A key's tag, never 0.
 #[inline]
@@ -31,23 +31,37 @@ pub fn set_index(selector: u32, sets: usize) -> usize {
 
 #[derive(Clone, Copy)]
 pub struct Shard<'a> {
-    headers: &'a [AtomicU64],
-    pub arena: &'a [AtomicU64],
+    table: &'a [AtomicU64],
+    start: usize,
     geometry: &'a Geometry,
 }
 
 impl<'a> Shard<'a> {
     #[inline]
     pub fn new(table: &'a [AtomicU64], geometry: &'a Geometry, index: usize) -> Self {
-        let words = &table[index * geometry.shard_words..][..geometry.shard_words];
-        let (headers, arena) = words.split_at(geometry.sets * geometry.set_words);
-        Self { headers, arena, geometry }
+        Self { table, start: index * geometry.shard_words, geometry }
+    }
+
+    #[inline]
+    fn arena_start(self) -> usize {
+        self.start + self.geometry.sets * self.geometry.set_words
+    }
+
+    #[inline]
+    pub fn arena(self) -> &'a [AtomicU64] {
+        &self.table[self.arena_start()..self.start + self.geometry.shard_words]
+    }
+
+    /// Where the entry at `offset` is, for prefetching.
+    #[inline]
+    pub fn entry_address(self, offset: usize) -> usize {
+        self.table.as_ptr().addr() + (self.arena_start() + offset) * 8
     }
 
     #[inline]
     pub fn set(self, index: usize) -> Set<'a> {
         let Geometry { set_words, params, .. } = *self.geometry;
-        Set { words: &self.headers[index * set_words..][..set_words], ways: params.ways }
+        Set { words: &self.table[self.start + index * set_words..], ways: params.ways }
     }
 
     #[inline(always)]
@@ -56,7 +70,7 @@ impl<'a> Shard<'a> {
         while candidates != 0 {
             let way = candidates.trailing_zeros() as Way;
             if let Some(entry) =
-                Entry::at(self.arena, set.offset(way)).filter(|entry| entry.has_key(key))
+                Entry::at(self.arena(), set.offset(way)).filter(|entry| entry.has_key(key))
             {
                 return Some((way, entry));
             }
@@ -66,12 +80,13 @@ impl<'a> Shard<'a> {
     }
 
     pub fn empty_all_sets(self) {
-        self.headers.iter().for_each(|word| word.store(0, Relaxed));
+        self.table[self.start..self.arena_start()].iter().for_each(|word| word.store(0, Relaxed));
     }
 }
 
 #[derive(Clone, Copy)]
 pub struct Set<'a> {
+    /// The header and all that follows it.
     words: &'a [AtomicU64],
     ways: usize,
 }
@@ -87,32 +102,26 @@ impl Set<'_> {
         1 + self.ways.div_ceil(8)
     }
 
-    /// A bit for each way with this tag, comparing eight at a time.
+    /// A bit for each way with this tag, comparing sixteen at a time.
     #[inline(always)]
     pub fn matching(self, tag: u8) -> u32 {
-        let wanted = u64::from_ne_bytes([tag; 8]);
-        let eight = |word: &AtomicU64| {
-            let difference = word.load(Relaxed) ^ wanted;
-            let equal = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS);
-            // The product gathers each byte's top bit into the highest byte.
-            (equal.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
+        let sixteen = |first: usize| {
+            let [high, low] = [first + 1, first].map(|word| self.words[word].load(Relaxed));
+            let tags = (u128::from(high) << 64 | u128::from(low)).to_le_bytes();
+            u8x16::from_array(tags).simd_eq(u8x16::splat(tag)).to_bitmask()
         };
-        match &self.words[1..self.first_offset_word()] {
-            [low, high] => eight(low) | eight(high) << 8,
-            words => words.iter().rev().fold(0, |ways, word| ways << 8 | eight(word)),
-        }
+        // No header is so short that this reads beyond it; what is not a tag is masked off.
+        let ways = if self.ways > 16 { sixteen(3) << 16 | sixteen(1) } else { sixteen(1) };
+        ways & (u32::MAX >> (32 - self.ways))
     }
 
-    fn empty_ways(self) -> u32 {
-        self.matching(0) & (u32::MAX >> (32 - self.ways))
-    }
-
+    #[inline]
     pub fn free_way(self) -> Option<Way> {
-        Some(self.empty_ways()).filter(|&ways| ways != 0).map(|ways| ways.trailing_zeros() as Way)
+        Some(self.matching(0)).filter(|&ways| ways != 0).map(|ways| ways.trailing_zeros() as Way)
     }
 
     pub fn population(self) -> usize {
-        self.ways - self.empty_ways().count_ones() as usize
+        self.ways - self.matching(0).count_ones() as usize
     }
 
     #[inline]
@@ -126,8 +135,15 @@ impl Set<'_> {
         self.words[0].load(Relaxed) >> way & 1 == 1
     }
 
-    pub fn set_settled(self, ways: u32) {
-        self.words[0].store(ways.into(), Relaxed);
+    /// The way that the next fill is likely to take, for prefetching.
+    #[inline]
+    pub fn next_victim(self) -> Option<Way> {
+        ((self.words[0].load(Relaxed) >> 32) as Way).checked_sub(1)
+    }
+
+    pub fn set_hints(self, settled: u32, next_victim: Option<Way>) {
+        let victim = next_victim.map_or(0, |way| way as u64 + 1);
+        self.words[0].store(victim << 32 | u64::from(settled), Relaxed);
     }
 
     pub fn set_tag(self, way: Way, tag: u8) {

@@ -35,7 +35,9 @@ pub enum Lookup {
 /// What every thread reads of a shard before it touches the shard itself.
 struct Door {
     gate: Gate,
+    /// For prefetching: the state of the sets' policies, and the object through which it is reached.
     policy_address: usize,
+    dispatch_address: usize,
 }
 
 /// Keeps a value that threads write off the cache lines of its neighbours.
@@ -76,6 +78,7 @@ impl Table {
             doors.push(Door {
                 gate: Gate::new(Plan { epoch: 0, sets: geometry.sets }),
                 policy_address,
+                dispatch_address: std::ptr::from_ref(&*policy).addr(),
             });
             ledgers.push(Apart(Mutex::new(Ledger::new(policy))));
         }
@@ -100,18 +103,23 @@ impl Table {
         Key { bytes, hash: hash_key(&self.hasher, bytes) }
     }
 
+    /// The number of a hash's shard, its door, and what is left of the hash to choose a set with.
     #[inline(always)]
-    fn locate(&self, hash: u64) -> Place<'_> {
-        let (index, selector) = shard::place(hash, self.geometry.shards);
-        let (door, shard) = (&self.doors[index], Shard::new(&self.words, &self.geometry, index));
-        let plan = door.gate.plan();
+    fn home(&self, hash: u64) -> (usize, &Door, u32) {
+        let (index, selector) = shard::place(hash, self.doors.len());
+        (index, &self.doors[index], selector)
+    }
+
+    #[inline(always)]
+    fn place<'a>(&'a self, (index, door, selector): (usize, &'a Door, u32)) -> Place<'a> {
+        let (plan, shard) = (door.gate.plan(), Shard::new(&self.words, &self.geometry, index));
         let set_index = shard::set_index(selector, plan.sets);
         Place { index, door, shard, epoch: plan.epoch, set_index, set: shard.set(set_index) }
     }
 
-    #[inline]
-    fn gate(&self, hash: u64) -> &Gate {
-        &self.doors[shard::place(hash, self.geometry.shards).0].gate
+    #[inline(always)]
+    fn locate(&self, hash: u64) -> Place<'_> {
+        self.place(self.home(hash))
     }
 
     /// The first step of a batched read: starts loading the key's set.
@@ -120,72 +128,95 @@ impl Table {
         prefetch(self.locate(hash).set.address());
     }
 
-    /// The second step, once the set has arrived: starts loading what the read will touch, or
-    /// what the fill will that follows a miss.
-    #[inline]
+    /// The second step, once the set has arrived: starts loading what the read will touch, or the
+    /// ticket that follows a miss.
+    #[inline(always)]
     pub fn prefetch_entry(&self, hash: u64) {
         let place = self.locate(hash);
         match place.set.matching(shard::tag(hash)) {
             0 => prefetch(self.holds.address(hash)),
             candidates => {
                 let way = candidates.trailing_zeros() as Way;
-                let entry = place.shard.arena.as_ptr().addr() + place.set.offset(way) * 8;
-                prefetch(entry);
-                prefetch(entry + 64);
-                if place.set.is_settled(way) {
-                    return;
+                place.prefetch_way(way);
+                if !place.set.is_settled(way) {
+                    self.prefetch_policy(&place);
                 }
             }
         }
+    }
+
+    /// The second step of a batched fill: starts loading what it will change.
+    #[inline]
+    pub fn prefetch_fill(&self, hash: u64) {
+        let place = self.locate(hash);
+        prefetch(self.holds.address(hash));
+        self.prefetch_policy(&place);
+        if let Some(way) = place.set.next_victim() {
+            place.prefetch_way(way);
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_policy(&self, place: &Place<'_>) {
         let policy = place.door.policy_address + place.set_index * self.policy_bytes;
-        prefetch(policy);
-        prefetch(policy + 64);
-        prefetch(policy + self.policy_bytes - 1);
-        prefetch(std::ptr::from_ref(&self.ledgers[place.index]).addr());
+        for offset in [0, 64, 128, self.policy_bytes.saturating_sub(1)] {
+            prefetch(policy + offset);
+        }
+        prefetch(place.door.dispatch_address);
+        prefetch(self.ledgers.as_ptr().wrapping_add(place.index).addr());
     }
 
     /// Looks a key up at millisecond `now`. Never waits: a shard that stays busy is a miss.
     #[inline(always)]
     pub fn read(&self, key: Key<'_>, now: u64, value: &mut ValueBuffer) -> Lookup {
-        let gate = self.gate(key.hash);
-        for _ in 0..READ_ATTEMPTS {
-            let Some(version) = gate.enter() else {
-                std::hint::spin_loop();
-                continue;
-            };
-            let place = self.locate(key.hash);
-            if place.epoch != self.holds.epoch() {
-                return Lookup::Miss;
-            }
-            let found = place.shard.find(place.set, key.hash, key.bytes).map(|(way, entry)| {
-                entry.copy_value(value);
-                (way, entry.meta(), entry.value_len())
-            });
-            if !gate.undisturbed(version) {
-                continue;
-            }
-            return match found {
-                None => Lookup::Miss,
-                Some((_, meta, _)) if now >= meta.expires => Lookup::Expired,
-                Some((way, meta, len)) => {
-                    if !place.set.is_settled(way) {
-                        self.report_hit(&place, way, key.hash, version);
-                    }
-                    Lookup::Hit(meta, len)
-                }
-            };
+        self.try_read(key, now, value).unwrap_or_else(|| self.read_again(key, now, value))
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_again(&self, key: Key<'_>, now: u64, value: &mut ValueBuffer) -> Lookup {
+        let attempt = |_| {
+            std::hint::spin_loop();
+            self.try_read(key, now, value)
+        };
+        (1..READ_ATTEMPTS).find_map(attempt).unwrap_or(Lookup::Miss)
+    }
+
+    /// `None` if a writer got in the way.
+    #[inline(always)]
+    fn try_read(&self, key: Key<'_>, now: u64, value: &mut ValueBuffer) -> Option<Lookup> {
+        let home @ (_, Door { gate, .. }, _) = self.home(key.hash);
+        let version = gate.enter()?;
+        let place = self.place(home);
+        if place.epoch != self.holds.epoch() {
+            return Some(Lookup::Miss);
         }
-        Lookup::Miss
+        let Some((way, entry)) = place.shard.find(place.set, key.hash, key.bytes) else {
+            return gate.undisturbed(version).then_some(Lookup::Miss);
+        };
+        entry.copy_value(value);
+        let meta = entry.meta();
+        if !gate.undisturbed(version) {
+            return None;
+        }
+        if now >= meta.expires {
+            return Some(Lookup::Expired);
+        }
+        if !place.set.is_settled(way) {
+            self.report_hit(key.hash, way, version);
+        }
+        Some(Lookup::Hit(meta, entry.value_len()))
     }
 
     /// Tells the policy, unless that would mean waiting.
     #[inline(never)]
-    fn report_hit(&self, place: &Place<'_>, way: Way, hash: u64, version: u64) {
+    fn report_hit(&self, hash: u64, way: Way, version: u64) {
+        let place = self.locate(hash);
         if let Ok(mut ledger) = self.ledgers[place.index].0.try_lock()
             && place.door.gate.undisturbed(version)
         {
             ledger.policy.hit(place.set_index, way, Access::of(hash));
-            place.set.set_settled(ledger.policy.settled(place.set_index));
+            place.set.set_hints(ledger.policy.settled(place.set_index), place.set.next_victim());
         }
     }
 
@@ -278,8 +309,7 @@ impl Table {
     }
 
     fn lock(&self, hash: u64) -> MutexGuard<'_, Ledger> {
-        let (index, _) = shard::place(hash, self.geometry.shards);
-        self.ledgers[index].0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.ledgers[self.home(hash).0].0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn change<T>(
@@ -336,4 +366,13 @@ struct Place<'a> {
     epoch: u32,
     set_index: usize,
     set: Set<'a>,
+}
+
+impl Place<'_> {
+    #[inline(always)]
+    fn prefetch_way(&self, way: Way) {
+        let entry = self.shard.entry_address(self.set.offset(way));
+        prefetch(entry);
+        prefetch(entry + 64);
+    }
 }

@@ -151,3 +151,21 @@ fn the_wrapper_is_never_stale_beside_a_writer() {
     through.delete(b"k").unwrap();
     assert_eq!(through.get(b"k"), Ok(None));
 }
+
+#[test]
+fn only_a_sets_own_tags_match_at_any_number_of_ways() {
+    for ways in 1..=32 {
+        let config = Config { ways: Some(ways), ..Config::new(MIB) };
+        let geometry = Geometry::new(&config).unwrap();
+        let words: Vec<_> = (0..geometry.shard_words).map(|_| AtomicU64::new(0)).collect();
+        let set = shard::Shard::new(&words, &geometry, 0).set(0);
+        // Offsets that look like tags lie right behind the tags.
+        (0..ways).for_each(|way| set.set_offset(way, 0x0707));
+        for way in 0..ways {
+            assert_eq!((set.free_way(), set.population()), (Some(way), way));
+            set.set_tag(way, 7);
+            assert_eq!(set.matching(7), u32::MAX >> (31 - way));
+        }
+        assert_eq!(set.free_way(), None);
+    }
+}

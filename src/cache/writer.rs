@@ -74,6 +74,7 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
     pub fn remove(&mut self, set: usize, way: Way) {
         self.ledger.policy.remove(set, way);
         self.unlink(set, way);
+        self.publish_hints(set);
         self.ledger.stats.removals += 1;
     }
 
@@ -98,7 +99,7 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
             let displaces = was_full || (!self.has_room(size) && header.population() > 0);
             if !self.ledger.policy.admit(set, access, displaces) {
                 self.ledger.stats.rejections += 1;
-                self.publish_settled(set);
+                self.publish_hints(set);
                 return false;
             }
             self.ledger.stats.adds += 1;
@@ -111,7 +112,9 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
             self.ledger.hand = (self.ledger.hand + 1) % self.gate.plan().sets;
             let other = self.ledger.hand;
             let other_is_fuller = self.shard.set(other).population() > header.population();
-            self.evict(if other_is_fuller { other } else { set });
+            let poorer = if other_is_fuller { other } else { set };
+            self.evict(poorer);
+            self.publish_hints(poorer);
         }
         let way = header.free_way().expect("a way was free or has been freed");
         self.ledger.policy.insert(set, way, access);
@@ -131,14 +134,18 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         self.ledger.live_words + size <= self.geometry.capacity
     }
 
+    #[inline(always)]
     fn entry(&self, offset: usize) -> Entry<'a> {
-        Entry::at(self.shard.arena, offset).expect("the lock's holder sees whole entries")
+        Entry::at(self.shard.arena(), offset).expect("the lock's holder sees whole entries")
     }
 
-    fn publish_settled(&self, set: usize) {
-        self.shard.set(set).set_settled(self.ledger.policy.settled(set));
+    /// Tells readers what the policy now makes of a set.
+    fn publish_hints(&self, set: usize) {
+        let policy = &self.ledger.policy;
+        self.shard.set(set).set_hints(policy.settled(set), policy.next_victim(set));
     }
 
+    #[inline(always)]
     fn evict(&mut self, set: usize) {
         if let Some(way) = self.ledger.policy.evict(set) {
             self.unlink(set, way);
@@ -146,29 +153,33 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         }
     }
 
+    #[inline(always)]
     fn write(&mut self, set: usize, way: Way, hash: u64, key: &[u8], meta: Meta, value: &[u8]) {
         let size = entry::words(key.len(), value.len());
         let offset = self.allocate(size);
-        Entry::write(&self.shard.arena[offset..], key, meta, value);
+        Entry::write(&self.shard.arena()[offset..], key, meta, value);
         self.ledger.live_words += size;
         self.ledger.stats.size += 1;
         self.link(set, way, hash, offset);
     }
 
+    #[inline(always)]
     fn link(&self, set: usize, way: Way, hash: u64, offset: usize) {
         self.entry(offset).set_owner(Some(set * MAX_WAYS + way));
-        self.shard.set(set).set_offset(way, offset);
-        self.shard.set(set).set_tag(way, shard::tag(hash));
-        self.publish_settled(set);
+        let header = self.shard.set(set);
+        header.set_offset(way, offset);
+        header.set_tag(way, shard::tag(hash));
+        self.publish_hints(set);
     }
 
+    #[inline(always)]
     fn unlink(&mut self, set: usize, way: Way) {
         let header = self.shard.set(set);
         header.set_tag(way, 0);
-        self.publish_settled(set);
         self.discard(header.offset(way));
     }
 
+    #[inline(always)]
     fn discard(&mut self, offset: usize) {
         let entry = self.entry(offset);
         entry.set_owner(None);
@@ -177,11 +188,12 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         self.ledger.stats.size -= 1;
     }
 
+    #[inline(always)]
     fn allocate(&mut self, size: usize) -> usize {
         if let Some((offset, _)) = self.ledger.hole.take_if(|(_, words)| *words == size) {
             return offset;
         }
-        if self.ledger.top + size > self.shard.arena.len() {
+        if self.ledger.top + size > self.shard.arena().len() {
             self.compact();
         }
         self.ledger.top += size;
@@ -200,11 +212,12 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         }
     }
 
+    #[cold]
     fn compact(&mut self) {
         let mut top = 0;
         self.walk(|this, offset, slot, entry| {
             if offset != top {
-                for (to, from) in this.shard.arena[top..].iter().zip(entry.words()) {
+                for (to, from) in this.shard.arena()[top..].iter().zip(entry.words()) {
                     to.store(from.load(Relaxed), Relaxed);
                 }
                 this.shard.set(slot / MAX_WAYS).set_offset(slot % MAX_WAYS, top);

@@ -5,7 +5,7 @@ use super::session::State;
 use super::{Counter, Engine, Now};
 use crate::cache::Key;
 use crate::protocol::fetch::{self, Fetched};
-use crate::protocol::{Change, Ending, Garbled, Lane, Recache, succeeded};
+use crate::protocol::{Change, Ending, Framing, Garbled, Lane, Recache, succeeded};
 
 impl Engine {
     /// Bytes for memcached.
@@ -73,7 +73,7 @@ impl Engine {
         let (table, pipeline) =
             (&self.dispatcher.shared.table, &self.dispatcher.lanes[lane as usize]);
         pipeline.next_fetches().for_each(|hash| table.prefetch_set(hash));
-        pipeline.next_fetches().for_each(|hash| table.prefetch_entry(hash));
+        pipeline.next_fetches().for_each(|hash| table.prefetch_fill(hash));
     }
 
     fn fail(&mut self, job: Job, now: Now) {
@@ -121,36 +121,47 @@ impl Engine {
     fn finish_jobs(&mut self, lane: Lane, input: &[u8], now: Now) -> Result<usize, Garbled> {
         let mut used = 0;
         while used < input.len() {
-            let pipeline = &mut self.dispatcher.lanes[lane as usize];
-            let framing = pipeline.next_framing().ok_or(Garbled)?;
-            let Some((reply, len)) = framing.split(&input[used..], &self.dispatcher.shared.seal)?
-            else {
-                break;
-            };
+            let Some(len) = self.finish_job(lane, &input[used..], now)? else { break };
             used += len;
-            match pipeline.pop().ok_or(Garbled)? {
-                Job::Fetch(fetch) => match fetch::parse_reply(reply, &fetch.key) {
-                    Ok(fetched) => self.finish_fetch(&fetch, fetched, reply, now),
-                    Err(garbled) => {
-                        self.fail(Job::Fetch(fetch), now);
-                        return Err(garbled);
-                    }
-                },
-                Job::Forward { held, waiter, delivery } => {
-                    self.release(held, succeeded(reply), now);
-                    let (bytes, ending) = delivery.apply(reply);
-                    if let Some(waiter) = waiter {
-                        self.deliver(waiter, reply.len(), now, |out| {
-                            out.extend_from_slice(bytes);
-                            ending
-                        });
-                    }
-                }
-                Job::Ping if reply == fetch::PONG => {}
-                Job::Ping => return Err(Garbled),
-            }
         }
         Ok(used)
+    }
+
+    /// Returns the length of the reply that `input` starts with; `None` until that is whole.
+    #[inline]
+    fn finish_job(&mut self, lane: Lane, input: &[u8], now: Now) -> Result<Option<usize>, Garbled> {
+        let pipeline = &mut self.dispatcher.lanes[lane as usize];
+        let framing = match pipeline.front().ok_or(Garbled)? {
+            Job::Fetch(fetch) => {
+                let Some((fetched, len)) = fetch::parse_reply(input, &fetch.key)? else {
+                    return Ok(None);
+                };
+                if let Some(Job::Fetch(fetch)) = &pipeline.pop() {
+                    self.finish_fetch(fetch, fetched, len, now);
+                }
+                return Ok(Some(len));
+            }
+            Job::Forward { framing, .. } => *framing,
+            Job::Ping => Framing::Single,
+        };
+        let Some((reply, len)) = framing.split(input, &self.dispatcher.shared.seal)? else {
+            return Ok(None);
+        };
+        match pipeline.pop() {
+            Some(Job::Forward { held, waiter, delivery, .. }) => {
+                self.release(held, succeeded(reply), now);
+                let (bytes, ending) = delivery.apply(reply);
+                if let Some(waiter) = waiter {
+                    self.deliver(waiter, reply.len(), now, |out| {
+                        out.extend_from_slice(bytes);
+                        ending
+                    });
+                }
+            }
+            _ if reply == fetch::PONG => {}
+            _ => return Err(Garbled),
+        }
+        Ok(Some(len))
     }
 
     fn release(&mut self, held: Held, succeeded: bool, now: Now) {
@@ -175,7 +186,7 @@ impl Engine {
         }
     }
 
-    fn finish_fetch(&mut self, fetch: &Fetch, fetched: Fetched<'_>, reply: &[u8], now: Now) {
+    fn finish_fetch(&mut self, fetch: &Fetch, fetched: Fetched<'_>, size: usize, now: Now) {
         let (shared, tally) = (&*self.dispatcher.shared, &mut self.dispatcher.tally);
         tally
             .miss_latency
@@ -191,9 +202,11 @@ impl Engine {
             tally.add(Counter::Fills);
         }
         for (waiter, shape) in &fetch.readers {
-            let delivered = self.deliver(*waiter, reply.len(), now, |out| {
-                if fetched == Fetched::Failed && shape.is_meta() {
-                    out.extend_from_slice(reply);
+            let delivered = self.deliver(*waiter, size, now, |out| {
+                if let Fetched::Failed(error) = fetched
+                    && shape.is_meta()
+                {
+                    out.extend_from_slice(error);
                     return Ending::Message;
                 }
                 shape.write(key.bytes, item.as_ref(), out)

@@ -28,6 +28,7 @@ impl Engine {
     }
 
     /// Starts on a datagram whose only request [`Engine::look_up`] has missed.
+    #[inline(always)]
     pub fn datagram_missed(
         &mut self,
         request_id: u16,
@@ -91,7 +92,7 @@ impl Engine {
     pub fn drain_datagrams(
         &mut self,
         id: SessionId,
-        peer: IpAddr,
+        peer: impl Fn() -> IpAddr,
         now: Now,
         mut send: impl FnMut([&[u8]; 2]) -> bool,
     ) -> Drained {
@@ -104,7 +105,7 @@ impl Engine {
             let start = session.sequence * udp::CHUNK;
             let end = len.min(start + udp::CHUNK);
             let header = udp::header(session.request_id, session.sequence, len);
-            if !self.dispatcher.shared.guard.may_send(|| peer, udp::HEADER + end - start, now) {
+            if !self.dispatcher.shared.guard.may_send(&peer, udp::HEADER + end - start, now) {
                 self.dispatcher.tally.add(Counter::DropReplyLimit);
                 self.sessions.close(id);
                 return Drained::All;

@@ -10,7 +10,7 @@ use super::shared::cached_item;
 use super::{Counter, Now, SessionId, Shared, Tally};
 use crate::cache::{Key, Lookup, MAX_VALUE, ValueBuffer};
 use crate::protocol::{
-    Change, Effect, Ending, Forward, Framing, Item, Lane, Request, Scratch, Shape, Ttl, fetch,
+    Change, Effect, Ending, Forward, Item, Lane, Request, Scratch, Shape, Ttl, fetch,
 };
 
 const RECENT_FETCHES: usize = 1024;
@@ -30,7 +30,6 @@ pub struct Dispatcher {
     /// By hash, the number of the latest fetch.
     recent_fetches: Box<[u64; RECENT_FETCHES]>,
     value: Box<ValueBuffer>,
-    pub scratch: Scratch,
 }
 
 impl Dispatcher {
@@ -41,7 +40,6 @@ impl Dispatcher {
             lanes: Default::default(),
             recent_fetches: Box::new([0; RECENT_FETCHES]),
             value: Box::new([0; MAX_VALUE]),
-            scratch: Scratch::default(),
         }
     }
 
@@ -99,6 +97,7 @@ impl Dispatcher {
         None
     }
 
+    #[inline(always)]
     pub fn miss(
         &mut self,
         key: Key<'_>,
@@ -108,23 +107,24 @@ impl Dispatcher {
         refuse: bool,
         now: Now,
     ) -> Result<(), Wait> {
-        if !shape.is_meta() && self.shared.stale.contains(key.hash) {
-            let mut scratch = std::mem::take(&mut self.scratch);
-            if let Some(forward) = shape.without_token(key.bytes, &mut scratch) {
-                let waiter = self.reserve(forward.lane, id, client, refuse)?;
-                self.forward(forward, Some(waiter), now);
-            }
-            self.scratch = scratch;
+        let is_marked = !shape.is_meta() && self.shared.stale.contains(key.hash);
+        let lane = if is_marked { shape.lane() } else { Lane::Text };
+        let waiter = self.reserve(lane, id, client, refuse)?;
+        if is_marked {
+            self.read_without_token(key, (waiter, shape), now);
         } else {
-            let waiter = self.reserve(Lane::Text, id, client, refuse)?;
             self.fetch(key, (waiter, shape), now);
         }
-        self.tally.add(if client.replies.messages.is_some() {
-            Counter::UdpMisses
-        } else {
-            Counter::TcpMisses
-        });
+        let is_udp = client.replies.messages.is_some();
+        self.tally.add(if is_udp { Counter::UdpMisses } else { Counter::TcpMisses });
         Ok(())
+    }
+
+    #[cold]
+    fn read_without_token(&mut self, key: Key<'_>, (waiter, shape): (Waiter, Shape), now: Now) {
+        if let Some(forward) = shape.without_token(key.bytes, &mut Scratch::default()) {
+            self.forward(forward, Some(waiter), now);
+        }
     }
 
     #[inline]
@@ -145,6 +145,7 @@ impl Dispatcher {
         Ok(Waiter { session, slot: client.replies.reserve() })
     }
 
+    #[inline(always)]
     fn fetch(&mut self, key: Key<'_>, reader: (Waiter, Shape), now: Now) {
         let ticket = self.shared.table.ticket(key.hash);
         let pipeline = &mut self.lanes[Lane::Text as usize];
@@ -169,7 +170,7 @@ impl Dispatcher {
             sent: now,
             readers: [reader].into(),
         };
-        *recent = pipeline.push(Framing::Single, Job::Fetch(fetch));
+        *recent = pipeline.push(Job::Fetch(fetch));
         self.tally.add(Counter::Fetches);
     }
 
@@ -200,7 +201,7 @@ impl Dispatcher {
         for part in [head, body, framing.fence(&shared.seal)] {
             pipeline.unsent.tail().extend_from_slice(part);
         }
-        pipeline.push(framing, Job::Forward { held, waiter, delivery });
+        pipeline.push(Job::Forward { held, waiter, framing, delivery });
     }
 }
 

@@ -34,14 +34,14 @@ impl Guard {
     }
 
     /// False for a source that is a crowd or nobody, or another memcached that would answer back.
-    #[inline]
+    #[inline(always)]
     pub fn may_answer(&self, source: SocketAddr) -> bool {
         let ip = source.ip();
         let is_crowd = ip.is_multicast() || matches!(ip, IpAddr::V4(ip) if ip.is_broadcast());
         !is_crowd
             && !ip.is_unspecified()
             && source.port() != 0
-            && !self.own_ports.contains(&source.port())
+            && self.own_ports.iter().all(|&own| own != source.port())
     }
 
     /// Charges a datagram to its destination, which may be a second's worth ahead.

@@ -27,12 +27,12 @@ use std::sync::Arc;
 pub use counters::{Counter, Tally};
 pub use datagram::Drained;
 pub use guard::Guard;
-pub use session::{SessionId, Transport};
+pub use session::{BySession, SessionId, Transport};
 pub use shared::{Now, Shared};
 
 use crate::protocol::Scratch;
 use dispatch::Dispatcher;
-use session::{Sessions, State};
+use session::{Session, Sessions, State};
 
 /// One thread's requests in progress.
 pub struct Engine {
@@ -77,10 +77,15 @@ impl Engine {
     }
 
     /// Moves on a session that has news, and returns it so that its output can be collected.
+    #[inline]
     pub fn next_ready(&mut self, now: Now) -> Option<(SessionId, Transport)> {
         let id = self.sessions.pop_ready()?;
-        self.advance(id, now);
-        Some((id, self.sessions.get(id)?.transport))
+        let Session { transport, starved, .. } = *self.sessions.get(id)?;
+        // A datagram gets no more input.
+        if transport == Transport::Tcp || !starved {
+            self.advance(id, now);
+        }
+        Some((id, transport))
     }
 
     /// Has [`Engine::next_ready`] return a session although it has no news.
@@ -143,6 +148,7 @@ impl Engine {
     }
 
     /// Notes a session's size. While the sessions together hold too much, the worst is ended.
+    #[inline]
     fn account(&mut self, id: SessionId, now: Now) {
         self.sessions.account(id);
         while self.sessions.buffered() > self.dispatcher.shared.buffer_budget() {

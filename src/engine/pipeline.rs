@@ -39,7 +39,7 @@ pub enum Held {
 
 pub enum Job {
     Fetch(Fetch),
-    Forward { held: Held, waiter: Option<Waiter>, delivery: Delivery },
+    Forward { held: Held, waiter: Option<Waiter>, framing: Framing, delivery: Delivery },
     Ping,
 }
 
@@ -48,7 +48,7 @@ pub struct Pipeline {
     pub unsent: Buffer,
     /// The start of a reply whose end has not arrived.
     pub partial: Buffer,
-    jobs: VecDeque<(Framing, Job)>,
+    jobs: VecDeque<Job>,
     /// Jobs ever finished, which is the number of the first in `jobs`.
     finished: u64,
 }
@@ -64,20 +64,20 @@ impl Pipeline {
 
     /// Returns the job's number.
     #[inline]
-    pub fn push(&mut self, framing: Framing, job: Job) -> u64 {
-        self.jobs.push_back((framing, job));
+    pub fn push(&mut self, job: Job) -> u64 {
+        self.jobs.push_back(job);
         self.finished + self.jobs.len() as u64 - 1
     }
 
     #[inline]
     pub fn job(&mut self, number: u64) -> Option<&mut Job> {
-        self.jobs.get_mut(number.checked_sub(self.finished)? as usize).map(|(_, job)| job)
+        self.jobs.get_mut(number.checked_sub(self.finished)? as usize)
     }
 
     /// For the text lane.
     pub fn ping(&mut self) {
         self.unsent.tail().extend_from_slice(PING);
-        self.push(Framing::Single, Job::Ping);
+        self.push(Job::Ping);
     }
 
     /// Gives back what a backlog made it take.
@@ -91,24 +91,31 @@ impl Pipeline {
     pub fn ping_first(&mut self) {
         let rest = std::mem::take(&mut self.unsent);
         self.unsent.tail().extend([PING, rest.bytes()].concat());
-        self.jobs.push_front((Framing::Single, Job::Ping));
+        self.jobs.push_front(Job::Ping);
     }
 
     /// The key hashes of the fetches that one read is likely to answer.
     pub fn next_fetches(&self) -> impl Iterator<Item = u64> {
-        self.jobs.iter().take(48).filter_map(|(_, job)| {
-            if let Job::Fetch(fetch) = job { Some(fetch.hash) } else { None }
-        })
+        self.jobs
+            .iter()
+            .take(48)
+            .filter_map(|job| if let Job::Fetch(fetch) = job { Some(fetch.hash) } else { None })
     }
 
-    pub fn next_framing(&self) -> Option<Framing> {
-        self.jobs.front().map(|(framing, _)| *framing)
+    /// The job that memcached answers next.
+    #[inline]
+    pub fn front(&self) -> Option<&Job> {
+        self.jobs.front()
     }
 
     #[inline]
     pub fn pop(&mut self) -> Option<Job> {
-        let (_, job) = self.jobs.pop_front()?;
+        let job = self.jobs.pop_front()?;
         self.finished += 1;
+        if self.jobs.is_empty() {
+            // Back to the start of its memory, which is still in the caches.
+            self.jobs.clear();
+        }
         Some(job)
     }
 }

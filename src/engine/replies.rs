@@ -25,6 +25,15 @@ pub struct Replies {
 }
 
 impl Replies {
+    /// Readies an empty queue for a new session.
+    #[inline]
+    pub fn begin(&mut self, is_datagram: bool) {
+        if is_datagram != self.messages.is_some() {
+            self.messages = is_datagram.then(VecDeque::new);
+        }
+        self.mid_flush = false;
+    }
+
     /// Replies reserved and not yet given.
     pub fn awaited(&self) -> usize {
         self.awaited
@@ -52,6 +61,7 @@ impl Replies {
         }
     }
 
+    #[inline]
     pub fn reserve(&mut self) -> Slot {
         self.awaited += 1;
         self.slots.push_back(None);
@@ -59,6 +69,7 @@ impl Replies {
     }
 
     /// Gives a reserved reply. Returns false if it is no longer wanted.
+    #[inline]
     pub fn complete(&mut self, slot: Slot, write: impl FnOnce(&mut Vec<u8>) -> Ending) -> bool {
         let Some(at) = slot.checked_sub(self.first_slot) else { return false };
         self.awaited -= 1;
@@ -96,7 +107,6 @@ impl Replies {
             messages.clear();
             messages.shrink_to(64);
         }
-        self.mid_flush = false;
     }
 
     #[inline]

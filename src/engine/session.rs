@@ -103,8 +103,12 @@ impl Session {
         self.input.consume(used - self.skip);
     }
 
+    #[inline]
     pub fn note_reply_size(&mut self, len: usize) {
-        self.window = (self.window + 1).min(WINDOW_BYTES / len.max(1)).clamp(2, MAX_WINDOW);
+        self.window = MAX_WINDOW.min(self.window + 1);
+        if self.window * len > WINDOW_BYTES {
+            self.window = (WINDOW_BYTES / len).max(2);
+        }
     }
 
     pub fn is_finished(&self) -> bool {
@@ -126,6 +130,30 @@ impl Session {
     }
 }
 
+/// A shell's own part of each session.
+pub struct BySession<T>(Vec<Option<T>>);
+
+impl<T> Default for BySession<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> BySession<T> {
+    /// What was last put at a [`SessionId::index`].
+    #[inline]
+    pub fn slot(&mut self, index: usize) -> &mut Option<T> {
+        if self.0.len() <= index {
+            self.0.resize_with(index + 1, || None);
+        }
+        &mut self.0[index]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().flatten()
+    }
+}
+
 #[derive(Default)]
 pub struct Sessions {
     all: Vec<Session>,
@@ -138,6 +166,7 @@ pub struct Sessions {
 }
 
 impl Sessions {
+    #[inline(always)]
     pub fn open(&mut self, transport: Transport) -> (SessionId, &mut Session) {
         let index = self.free.pop().unwrap_or_else(|| {
             self.all.push(Session::default());
@@ -151,9 +180,7 @@ impl Sessions {
         (session.decoder, session.client.state) = (Decoder::default(), State::Running);
         (session.skip, session.sequence, session.window, session.starved) =
             (0, 0, FIRST_WINDOW, true);
-        if is_datagram != session.client.replies.messages.is_some() {
-            session.client.replies.messages = is_datagram.then(VecDeque::new);
-        }
+        session.client.replies.begin(is_datagram);
         (SessionId { index, generation: session.generation }, session)
     }
 
@@ -162,9 +189,12 @@ impl Sessions {
         self.all.get_mut(id.index()).filter(|session| session.generation == id.generation)
     }
 
+    #[inline]
     pub fn close(&mut self, id: SessionId) {
         let Some(session) = self.get(id) else { return };
-        session.abort();
+        if session.input.len() > 0 || !session.client.replies.is_empty() {
+            session.abort();
+        }
         (session.open, session.queued) = (false, false);
         session.generation = session.generation.wrapping_add(1);
         let (accounted, transport) = (std::mem::take(&mut session.accounted), session.transport);
@@ -226,6 +256,7 @@ impl Sessions {
     }
 
     /// Ends the session that has sat on the most bytes for the longest.
+    #[cold]
     pub fn abort_worst(&mut self, now: Now) {
         let burden = |session: &Session| {
             session.accounted as u128 * (now.since(session.active_at).as_millis() + 1)

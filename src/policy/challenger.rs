@@ -109,6 +109,10 @@ impl<S: Store> Policy for Challenger<S> {
         self.challengers.push(self.prints[way], self.hp[way], 2 * self.ways as usize);
     }
 
+    fn next_victim(&self) -> Option<Way> {
+        self.queues.lowest()
+    }
+
     fn settled(&self) -> u32 {
         self.queues.members(WINDOW)
     }

@@ -87,6 +87,11 @@ trait Policy: Send + 'static {
     /// Forgets an entry that a write has made invalid.
     fn remove(&mut self, way: Way);
 
+    /// A guess at what `evict` will choose next, so that the live cache can start loading it.
+    fn next_victim(&self) -> Option<Way> {
+        None
+    }
+
     /// A bit for each way on which `hit` would change nothing, so that the live cache can serve
     /// it without writing to shared memory. Leaving a bit clear is always right.
     fn settled(&self) -> u32 {

@@ -14,6 +14,8 @@ pub trait Sets: Send {
     fn insert(&mut self, set: usize, way: Way, access: Access);
     /// Forgets an entry.
     fn remove(&mut self, set: usize, way: Way);
+    /// A guess at the entry that will leave next.
+    fn next_victim(&self, set: usize) -> Option<Way>;
     /// A bit for each way whose hits need not be reported. For at most 32 ways.
     fn settled(&self, set: usize) -> u32;
     /// Forgets everything.
@@ -52,6 +54,10 @@ impl<P: Policy> Sets for SetsOf<P> {
 
     fn remove(&mut self, set: usize, way: Way) {
         self.sets[set].remove(way);
+    }
+
+    fn next_victim(&self, set: usize) -> Option<Way> {
+        self.sets[set].next_victim()
     }
 
     fn settled(&self, set: usize) -> u32 {

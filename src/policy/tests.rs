@@ -12,11 +12,15 @@ fn drive(mut sets: Box<dyn Sets>, ways: usize, seed: u64, skip_settled: bool) ->
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut keys: Vec<Option<u64>> = vec![None; ways];
     let mut victims = Vec::new();
-    let mut evict = |sets: &mut dyn Sets, keys: &mut Vec<Option<u64>>| match sets.evict(0) {
-        Some(way) => {
+    let mut evict = |sets: &mut dyn Sets, keys: &mut Vec<Option<u64>>| match (
+        sets.next_victim(0),
+        sets.evict(0),
+    ) {
+        (guess, Some(way)) => {
+            assert!(guess.is_none_or(|guess| guess == way), "the wrong entry would be loaded");
             victims.push(keys[way].take().expect("the victim is present, and leaves once"))
         }
-        None => assert!(keys.iter().all(Option::is_none), "an entry was lost"),
+        (_, None) => assert!(keys.iter().all(Option::is_none), "an entry was lost"),
     };
     for _ in 0..3000 {
         let range = rng.random_range(1..ways as u64 * 4 + 2);

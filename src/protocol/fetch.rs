@@ -1,8 +1,8 @@
 //! The appliance's own commands to memcached.
 
-use super::line::{self, put_number};
+use super::line::{self, leading_number, put_number};
 use super::{
-    Change, Delivery, Effect, Forward, Framing, Garbled, Item, Lane, Recache, Scratch, Ttl,
+    Change, Delivery, Effect, Forward, Framing, Garbled, Item, Lane, Recache, Scratch, Ttl, framing,
 };
 
 /// Proves that a connection is alive and in step.
@@ -10,55 +10,80 @@ pub const PING: &[u8] = b"mn\r\n";
 pub const PONG: &[u8] = b"MN\r\n";
 
 /// Asks for all that any read may want of an item, and for its TTL, which `get` does not tell.
+#[inline]
 pub fn write_request(key: &[u8], bump: bool, out: &mut Vec<u8>) {
     out.extend_from_slice(b"mg ");
     out.extend_from_slice(key);
-    out.extend_from_slice(b" v f t c k");
-    out.extend_from_slice(if bump { b"\r\n" } else { b" u\r\n" });
+    if bump {
+        out.extend_from_slice(b" v f t c k\r\n");
+    } else {
+        out.extend_from_slice(b" v f t c k u\r\n");
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fetched<'a> {
     Found(Item<'a>),
     Absent,
-    /// memcached could not look: `mg` reports that, and `get` calls it a miss.
-    Failed,
+    /// memcached could not look: `mg` reports that in this line, and `get` calls it a miss.
+    Failed(&'a [u8]),
 }
 
-/// Reads a whole reply to [`write_request`] for `key`.
-pub fn parse_reply<'a>(reply: &'a [u8], key: &[u8]) -> Result<Fetched<'a>, Garbled> {
+/// The reply to [`write_request`] at the start of `input`, and its length; `None` until it is whole.
+#[inline]
+pub fn parse_reply<'a>(
+    input: &'a [u8],
+    key: &[u8],
+) -> Result<Option<(Fetched<'a>, usize)>, Garbled> {
+    if let Some((item, rest)) = parse_item(input, key) {
+        return Ok(Some((Fetched::Found(item), input.len() - rest.len())));
+    }
+    let Some(reply) = framing::block_len(input)?.and_then(|len| input.get(..len)) else {
+        return Ok(None);
+    };
     match reply {
-        [b'V', b'A', b' ', rest @ ..] => parse_item(rest, key).map(Fetched::Found).ok_or(Garbled),
-        [b'E', b'N', b' ' | b'\r', ..] => Ok(Fetched::Absent),
-        _ if reply.starts_with(b"SERVER_ERROR") => Ok(Fetched::Failed),
+        [b'E', b'N', b' ' | b'\r', ..] => Ok(Some((Fetched::Absent, reply.len()))),
+        _ if reply.starts_with(b"SERVER_ERROR") => Ok(Some((Fetched::Failed(reply), reply.len()))),
         _ => Err(Garbled),
     }
 }
 
-fn parse_item<'a>(reply: &'a [u8], key: &[u8]) -> Option<Item<'a>> {
-    let (text, value) = reply.split_at(memchr::memchr(b'\n', reply)? + 1);
-    let value = value.strip_suffix(b"\r\n")?;
-    let mut tokens = line::tokens(text.strip_suffix(b"\r\n")?);
-    line::strict_number(tokens.next()?).filter(|&len| len == value.len() as u64)?;
-    let mut flag = |letter: u8| tokens.next()?.strip_prefix(&[letter]);
-    let flags = line::strict_number(flag(b'f')?)?;
-    let ttl = match flag(b't')? {
-        b"-1" => Ttl::Never,
-        digits => Ttl::Seconds(line::strict_number(digits)?),
+/// A whole item, and what follows it.
+#[inline(always)]
+fn parse_item<'a>(input: &'a [u8], key: &[u8]) -> Option<(Item<'a>, &'a [u8])> {
+    let (len, rest) = leading_number(input.strip_prefix(b"VA ")?)?;
+    let (flags, rest) = leading_number(rest.strip_prefix(b" f")?)?;
+    let (ttl, rest) = match rest.strip_prefix(b" t")? {
+        [b'-', b'1', rest @ ..] => (Ttl::Never, rest),
+        digits => leading_number(digits).map(|(left, rest)| (Ttl::Seconds(left), rest))?,
     };
-    let cas = line::strict_number(flag(b'c')?)?;
-    let quoted = flag(b'k')?;
-    let mut item = Item { value, flags, cas, ttl, base64_key: false, recache: Recache::default() };
+    let (cas, rest) = leading_number(rest.strip_prefix(b" c")?)?;
+    let rest = rest.strip_prefix(b" k")?;
+    let (base64_key, recache, rest) =
+        match rest.strip_prefix(key).and_then(|rest| rest.strip_prefix(b"\r\n")) {
+            Some(rest) => (false, Recache::default(), rest),
+            None => parse_marks(rest, key)?,
+        };
+    let (value, rest) = rest.split_at_checked(len.try_into().ok()?)?;
+    Some((Item { value, flags, cas, ttl, base64_key, recache }, rest.strip_prefix(b"\r\n")?))
+}
+
+/// Reads a line's quoted key and the flags behind it: whether that is base64, and the recache state.
+#[cold]
+fn parse_marks<'a>(input: &'a [u8], key: &[u8]) -> Option<(bool, Recache, &'a [u8])> {
+    let (text, rest) = input.split_at(memchr::memchr(b'\n', input)? + 1);
+    let mut tokens = line::tokens(text.strip_suffix(b"\r\n")?);
+    let (quoted, mut is_base64, mut recache) = (tokens.next()?, false, Recache::default());
     for token in tokens {
         match token {
-            b"b" => item.base64_key = true,
-            b"Z" => item.recache.taken = true,
-            b"X" => item.recache.stale = true,
-            b"W" => item.recache.won = true,
+            b"b" => is_base64 = true,
+            b"Z" => recache.taken = true,
+            b"X" => recache.stale = true,
+            b"W" => recache.won = true,
             _ => return None,
         }
     }
-    (item.base64_key || quoted == key).then_some(item)
+    (is_base64 || quoted == key).then_some((is_base64, recache, rest))
 }
 
 /// Marks the item stale anew, which frees the recache token that a fetch took by accident.

@@ -98,7 +98,7 @@ fn packet_len(input: &[u8]) -> Result<Option<usize>, Garbled> {
 }
 
 /// The length of a line together with the value that it announces.
-fn block_len(input: &[u8]) -> Result<Option<usize>, Garbled> {
+pub(super) fn block_len(input: &[u8]) -> Result<Option<usize>, Garbled> {
     let Some(newline) = memchr::memchr(b'\n', input) else {
         return if input.len() > MAX_REPLY_LINE { Err(Garbled) } else { Ok(None) };
     };

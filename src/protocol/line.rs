@@ -32,14 +32,19 @@ pub fn put_number(out: &mut impl BufMut, number: u64) {
     }
 }
 
+/// The number that `input` starts with, and what follows it.
+#[inline(always)]
+pub fn leading_number(input: &[u8]) -> Option<(u64, &[u8])> {
+    let (mut number, mut rest) = (0_u64, input);
+    while let [digit @ b'0'..=b'9', after @ ..] = rest {
+        (number, rest) = (number.checked_mul(10)?.checked_add((digit - b'0').into())?, after);
+    }
+    (rest.len() < input.len()).then_some((number, rest))
+}
+
 /// Digits and nothing else, as memcached writes them.
 pub fn strict_number(digits: &[u8]) -> Option<u64> {
-    digits
-        .iter()
-        .try_fold(0_u64, |number, &byte| {
-            number.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into())
-        })
-        .filter(|_| !digits.is_empty())
+    leading_number(digits).filter(|(_, rest)| rest.is_empty()).map(|(number, _)| number)
 }
 
 /// Sign and magnitude as C reads them: white space may lead, and anything may follow white space.

@@ -5,7 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::BufMut;
 
 use super::line::{self, put_number};
-use super::{Effect, Ending, Forward, Scratch, binary, retrieval};
+use super::{Effect, Ending, Forward, Lane, Scratch, binary, retrieval};
 
 const MAX_OPAQUE: usize = 32;
 
@@ -181,6 +181,11 @@ impl Shape {
     /// Only `mg` shows the recache flags, and so only its client can be given the token.
     pub fn is_meta(&self) -> bool {
         matches!(self, Self::Meta(_))
+    }
+
+    /// The protocol that it belongs to.
+    pub fn lane(&self) -> Lane {
+        if matches!(self, Self::Binary { .. }) { Lane::Binary } else { Lane::Text }
     }
 
     pub fn wants_ttl(&self) -> bool {

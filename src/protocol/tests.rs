@@ -92,12 +92,43 @@ fn a_value_cannot_pass_for_a_fence() {
 }
 
 #[test]
-fn a_fetch_reply_for_another_key_is_garbled() {
-    let reply = b"VA 2 f5 t-1 c9 ka X W\r\nhi\r\n";
-    let Ok(fetch::Fetched::Found(item)) = fetch::parse_reply(reply, b"a") else { panic!() };
-    assert_eq!(
-        (item.value, item.flags, item.cas, item.ttl, item.recache.won),
-        (&b"hi"[..], 5, 9, Ttl::Never, true)
-    );
-    assert_eq!(fetch::parse_reply(reply, b"b"), Err(Garbled));
+fn a_fetch_reply_is_read_only_once_whole_and_only_for_its_key() {
+    use fetch::{Fetched, parse_reply};
+    let item = Item {
+        value: b"\r\n",
+        flags: 5,
+        cas: u64::MAX,
+        ttl: Ttl::Never,
+        base64_key: false,
+        recache: Recache::default(),
+    };
+    let won = Recache { stale: true, won: true, taken: false };
+    let found = |middle: &str| {
+        format!("VA 2 f5 {middle}\r\n\r\n\r\n").replace("CAS", "18446744073709551615")
+    };
+    let error = "SERVER_ERROR refcount overflow during fetch\r\n";
+    for (reply, expected) in [
+        (found("t-1 cCAS ka"), Fetched::Found(item)),
+        (found("t7 cCAS ka"), Fetched::Found(Item { ttl: Ttl::Seconds(7), ..item })),
+        (found("t-1 cCAS ka X W"), Fetched::Found(Item { recache: won, ..item })),
+        (found("t-1 cCAS kYQ== b"), Fetched::Found(Item { base64_key: true, ..item })),
+        ("EN ka\r\n".into(), Fetched::Absent),
+        (error.into(), Fetched::Failed(error.as_bytes())),
+    ] {
+        let stream = format!("{reply}EN\r\n").into_bytes();
+        assert_eq!(parse_reply(&stream, b"a"), Ok(Some((expected, reply.len()))), "{reply}");
+        assert!((0..reply.len()).all(|len| parse_reply(&stream[..len], b"a") == Ok(None)));
+    }
+    for middle in [
+        "t-1 c9 kb",
+        "t-1 c9 kab",
+        "t-1 c9 kb X",
+        "t-1 c9 ka Q",
+        "t-12 c9 ka",
+        "t-1 cCAS0 ka",
+        "t-1 c ka",
+    ] {
+        assert_eq!(parse_reply(found(middle).as_bytes(), b"a"), Err(Garbled), "{middle}");
+    }
+    assert_eq!(parse_reply(b"VA 1 f5 t-1 c9 ka\r\nlong\r\n", b"a"), Err(Garbled));
 }

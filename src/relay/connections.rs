@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::{FIRST_SESSION_TOKEN, Listeners};
 use crate::backend::Connection;
-use crate::engine::{Counter, SessionId};
+use crate::engine::{BySession, Counter, SessionId};
 use crate::shell::{Interest, Shell};
 
 const ACCEPTS_PER_ROUND: usize = 64;
@@ -31,15 +31,14 @@ struct Tunnel {
 }
 
 pub struct Connections {
-    /// By session.
-    clients: Vec<Option<Client>>,
+    clients: BySession<Client>,
     open: usize,
     limit: usize,
 }
 
 impl Connections {
     pub fn new(limit: usize) -> Self {
-        Self { clients: Vec::new(), open: 0, limit }
+        Self { clients: BySession::default(), open: 0, limit }
     }
 
     pub fn accept(&mut self, shell: &mut Shell, listener: &Socket, listeners: &Listeners) {
@@ -69,10 +68,7 @@ impl Connections {
                 shell.engine.close(id);
                 continue;
             }
-            if self.clients.len() <= id.index() {
-                self.clients.resize_with(id.index() + 1, || None);
-            }
-            self.clients[id.index()] =
+            *self.clients.slot(id.index()) =
                 Some(Client { id, socket, interest: Interest::READ, tunnel: None });
             self.open += 1;
         }
@@ -80,8 +76,7 @@ impl Connections {
 
     /// Handles an event on a client or its tunnel.
     pub fn handle(&mut self, shell: &mut Shell, token: u64, readable: bool) {
-        let Some(Some(client)) = self.clients.get_mut((token - FIRST_SESSION_TOKEN) as usize / 2)
-        else {
+        let Some(client) = self.clients.slot((token - FIRST_SESSION_TOKEN) as usize / 2) else {
             return;
         };
         let id = client.id;
@@ -105,9 +100,8 @@ impl Connections {
     pub fn serve(&mut self, shell: &mut Shell, id: SessionId) {
         let tunnel_request = shell.engine.take_tunnel_request(id);
         let has_room = tunnel_request.is_some()
-            && self.clients.iter().flatten().filter(|client| client.tunnel.is_some()).count()
-                < MAX_TUNNELS;
-        let Some(client) = &mut self.clients[id.index()] else { return };
+            && self.clients.iter().filter(|client| client.tunnel.is_some()).count() < MAX_TUNNELS;
+        let Some(client) = self.clients.slot(id.index()) else { return };
         if let Some(line) = tunnel_request
             && !(has_room && client.open_tunnel(shell, line.into()).is_ok())
         {
@@ -122,7 +116,7 @@ impl Connections {
 
     fn close(&mut self, shell: &mut Shell, id: SessionId) {
         shell.engine.close(id);
-        self.clients[id.index()] = None;
+        *self.clients.slot(id.index()) = None;
         self.open -= 1;
     }
 }

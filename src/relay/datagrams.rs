@@ -11,7 +11,7 @@ use nix::sys::socket::{
 use socket2::Socket;
 
 use super::Listeners;
-use crate::engine::{Counter, Drained, Now, SessionId};
+use crate::engine::{BySession, Counter, Drained, Now, SessionId};
 use crate::shell::Shell;
 
 const DATAGRAMS_PER_ROUND: usize = 64;
@@ -32,8 +32,7 @@ struct Peer {
 
 #[derive(Default)]
 pub struct Datagrams {
-    /// By session.
-    peers: Vec<Option<Peer>>,
+    peers: BySession<Peer>,
 }
 
 impl Datagrams {
@@ -48,13 +47,8 @@ impl Datagrams {
             };
             if !engine.shared().guard.may_answer(address) {
                 engine.tally().add(Counter::DropReflection);
-            } else if let Some(index) =
-                engine.datagram_received(datagram, now).map(SessionId::index)
-            {
-                if self.peers.len() <= index {
-                    self.peers.resize(index + 1, None);
-                }
-                self.peers[index] = Some(Peer { listener, address, local });
+            } else if let Some(id) = engine.datagram_received(datagram, now) {
+                *self.peers.slot(id.index()) = Some(Peer { listener, address, local });
             }
         }
     }
@@ -66,7 +60,7 @@ impl Datagrams {
         listeners: &Listeners,
         now: Now,
     ) -> Drained {
-        let Some(peer) = self.peers[id.index()] else { return Drained::All };
+        let Some(peer) = *self.peers.slot(id.index()) else { return Drained::All };
         let (fd, to) =
             (listeners.get(peer.listener).1.as_raw_fd(), SockaddrStorage::from(peer.address));
         let from = match &peer.local {
@@ -74,12 +68,17 @@ impl Datagrams {
             Local::V6(info) => ControlMessage::Ipv6PacketInfo(info),
         };
         let mut failures = 0;
-        let drained = shell.engine.drain_datagrams(id, peer.address.ip(), now, |parts| {
-            let result =
-                sendmsg(fd, &parts.map(IoSlice::new), &[from], MsgFlags::empty(), Some(&to));
-            failures += u64::from(result.is_err_and(|error| error != Errno::EAGAIN));
-            result != Err(Errno::EAGAIN)
-        });
+        let drained = shell.engine.drain_datagrams(
+            id,
+            || peer.address.ip(),
+            now,
+            |parts| {
+                let result =
+                    sendmsg(fd, &parts.map(IoSlice::new), &[from], MsgFlags::empty(), Some(&to));
+                failures += u64::from(result.is_err_and(|error| error != Errno::EAGAIN));
+                result != Err(Errno::EAGAIN)
+            },
+        );
         shell.engine.tally().add_many(Counter::DropSend, failures);
         drained
     }

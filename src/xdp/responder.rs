@@ -1,9 +1,9 @@
 //! A batch of request frames in, replies in the same frames out. No sockets and no clock.
 
-use std::net::{IpAddr, Ipv4Addr};
+use bytes::BufMut;
 
-use crate::cache::{Key, prefetch};
-use crate::engine::{Counter, Engine, Now, SessionId};
+use crate::cache::Key;
+use crate::engine::{BySession, Counter, Engine, Now, SessionId};
 use crate::packet::{self, Layout, Path};
 use crate::protocol::{self, MAX_KEY, Shape, udp};
 
@@ -17,30 +17,52 @@ pub struct Frame<'a> {
     pub len: usize,
 }
 
-/// What the first pass learned of a frame.
-#[derive(Clone, Copy, Default)]
+/// A datagram that is one `get` or `gets` of one key.
+#[derive(Clone, Copy)]
+struct LoneGet {
+    layout: Layout,
+    hash: u64,
+    key_len: u32,
+    cas: bool,
+}
+
+impl LoneGet {
+    #[inline(always)]
+    fn key<'a>(&self, frame: &'a [u8]) -> Key<'a> {
+        let end = self.layout.payload().end - b"\r\n".len();
+        Key { bytes: &frame[end - self.key_len as usize..end], hash: self.hash }
+    }
+
+    #[inline(always)]
+    fn request_id(&self, frame: &[u8]) -> u16 {
+        let start = self.layout.payload().start;
+        u16::from_be_bytes([frame[start], frame[start + 1]])
+    }
+
+    #[inline(always)]
+    fn shape(&self) -> Shape {
+        Shape::Classic { cas: self.cas, last: true }
+    }
+}
+
+/// What the first walk learned of a frame.
+#[derive(Clone, Copy)]
 enum Parsed {
-    #[default]
     Dropped,
-    LoneGet {
-        layout: Layout,
-        key_len: u8,
-        cas: bool,
-        hash: u64,
-    },
+    LoneGet(LoneGet),
     Other(Layout),
 }
 
 pub struct Responder {
-    /// By session, where its replies go.
-    peers: Vec<(Path, IpAddr)>,
+    /// Where replies go.
+    paths: BySession<Path>,
     ident: u16,
     key: [u8; MAX_KEY],
 }
 
 impl Default for Responder {
     fn default() -> Self {
-        Self { peers: Vec::new(), ident: 0, key: [0; MAX_KEY] }
+        Self { paths: BySession::default(), ident: 0, key: [0; MAX_KEY] }
     }
 }
 
@@ -50,31 +72,26 @@ impl Responder {
     /// The batch is walked several times, so that the cache misses of one walk overlap and are
     /// over by the next, and checksums do not wait on bytes that have only just been written.
     pub fn respond(&mut self, engine: &mut Engine, frames: &mut [Frame<'_>], now: Now) {
-        for frame in frames.iter() {
-            prefetch(frame.buffer.as_ptr().addr());
-            prefetch(frame.buffer.as_ptr().addr() + 64);
-        }
         let mut batch = [Parsed::Dropped; BATCH];
         let batch = &mut batch[..frames.len()];
         for (frame, parsed) in frames.iter().zip(batch.iter_mut()) {
             *parsed = parse(engine, &frame.buffer[..frame.len]);
         }
+        let table = &engine.shared().table;
         for parsed in batch.iter() {
-            if let Parsed::LoneGet { hash, .. } = parsed {
-                engine.shared().table.prefetch_entry(*hash);
+            if let Parsed::LoneGet(get) = parsed {
+                table.prefetch_entry(get.hash);
             }
         }
         for (frame, parsed) in frames.iter_mut().zip(batch.iter()) {
-            frame.len = match *parsed {
+            frame.len = match parsed {
                 Parsed::Dropped => 0,
-                Parsed::LoneGet { layout, key_len, cas, hash } => {
-                    self.get(engine, frame.buffer, layout, (key_len.into(), cas, hash), now)
-                }
-                Parsed::Other(layout) => self.other(engine, frame.buffer, layout, now),
+                Parsed::LoneGet(get) => self.get(engine, frame.buffer, get, now),
+                Parsed::Other(layout) => self.other(engine, frame.buffer, *layout, now),
             };
         }
         for (frame, parsed) in frames.iter_mut().zip(batch.iter()) {
-            if let (Parsed::LoneGet { layout, .. }, 1..) = (parsed, frame.len) {
+            if let (Parsed::LoneGet(LoneGet { layout, .. }), 1..) = (parsed, frame.len) {
                 layout.turn_round(frame.buffer);
                 self.ident = self.ident.wrapping_add(1);
                 frame.len = layout.seal(frame.buffer, frame.len, self.ident);
@@ -83,40 +100,38 @@ impl Responder {
     }
 
     /// Writes the reply's payload and returns its length; 0 if it comes later.
-    #[inline]
-    fn get(
-        &mut self,
-        engine: &mut Engine,
-        frame: &mut [u8],
-        layout: Layout,
-        (key_len, cas, hash): (usize, bool, u64),
-        now: Now,
-    ) -> usize {
-        let payload = layout.payload();
-        let request_id = u16::from_be_bytes([frame[payload.start], frame[payload.start + 1]]);
-        let (key_end, shape) = (payload.end - 2, Shape::Classic { cas, last: true });
-        let key = Key { bytes: &frame[key_end - key_len..key_end], hash };
+    #[inline(always)]
+    fn get(&mut self, engine: &mut Engine, frame: &mut [u8], get: &LoneGet, now: Now) -> usize {
+        let key = get.key(frame);
         let Some(item) = engine.look_up(key, now) else {
-            let session = engine.datagram_missed(request_id, key, shape, now);
-            self.remember(session, frame, layout);
-            return 0;
+            return self.miss(engine, frame, get, now);
         };
-        if key_len + item.value.len() + Shape::CLASSIC_OVERHEAD > udp::CHUNK {
-            return self.other(engine, frame, layout, now);
+        if key.bytes.len() + item.value.len() + Shape::CLASSIC_OVERHEAD > udp::CHUNK {
+            return self.other(engine, frame, get.layout, now);
         }
         // The reply is about to overwrite the key.
-        self.key[..key_len].copy_from_slice(key.bytes);
-        let (header, mut room) = frame[payload.start..].split_at_mut(udp::HEADER);
+        let kept_key = &mut self.key[..key.bytes.len()];
+        kept_key.copy_from_slice(key.bytes);
+        let header = udp::header(get.request_id(frame), 0, 1);
+        let mut room = &mut frame[get.layout.payload().start..];
         let room_before = room.len();
-        shape.write(&self.key[..key_len], Some(&item), &mut room);
-        let len = udp::HEADER + room_before - room.len();
-        header.copy_from_slice(&udp::header(request_id, 0, 1));
+        room.put_slice(&header);
+        get.shape().write(kept_key, Some(&item), &mut room);
+        let len = room_before - room.len();
         engine.tally().add(Counter::UdpHits);
-        if !engine.shared().guard.may_send(|| layout.source(frame).ip(), len, now) {
+        if !engine.shared().guard.may_send(|| get.layout.source(frame).ip(), len, now) {
             engine.tally().add(Counter::DropReplyLimit);
             return 0;
         }
         len
+    }
+
+    #[inline(never)]
+    fn miss(&mut self, engine: &mut Engine, frame: &[u8], get: &LoneGet, now: Now) -> usize {
+        let session =
+            engine.datagram_missed(get.request_id(frame), get.key(frame), get.shape(), now);
+        self.remember(session, frame, get.layout);
+        0
     }
 
     #[inline(never)]
@@ -126,12 +141,11 @@ impl Responder {
         0
     }
 
+    #[inline(always)]
     fn remember(&mut self, session: Option<SessionId>, frame: &[u8], layout: Layout) {
-        let Some(index) = session.map(SessionId::index) else { return };
-        if self.peers.len() <= index {
-            self.peers.resize(index + 1, (Path::default(), Ipv4Addr::UNSPECIFIED.into()));
+        if let Some(id) = session {
+            *self.paths.slot(id.index()) = Some(Path::back(frame, layout));
         }
-        self.peers[index] = (Path::back(frame, layout), layout.source(frame).ip());
     }
 
     /// Writes out the sessions that have something to say. `send` lends a frame to the writer that
@@ -145,11 +159,16 @@ impl Responder {
     ) {
         for _ in 0..engine.ready() {
             let Some((session, _)) = engine.next_ready(now) else { continue };
-            let (path, peer) = &self.peers[session.index()];
-            engine.drain_datagrams(session, *peer, now, |parts| {
-                self.ident = self.ident.wrapping_add(1);
-                send(&mut |frame| path.write(frame, parts, self.ident))
-            });
+            let Some(path) = &*self.paths.slot(session.index()) else { continue };
+            engine.drain_datagrams(
+                session,
+                || path.destination(),
+                now,
+                |parts| {
+                    self.ident = self.ident.wrapping_add(1);
+                    send(&mut |frame| path.write(frame, parts, self.ident))
+                },
+            );
         }
     }
 }
@@ -171,5 +190,5 @@ fn parse(engine: &mut Engine, frame: &[u8]) -> Parsed {
     let table = &engine.shared().table;
     let hash = table.key(key).hash;
     table.prefetch_set(hash);
-    Parsed::LoneGet { layout, key_len: key.len() as u8, cas, hash }
+    Parsed::LoneGet(LoneGet { layout, hash, key_len: key.len() as u32, cas })
 }

@@ -13,6 +13,7 @@ use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig,
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
 
 use super::{BATCH, Frame};
+use crate::cache::prefetch;
 
 const RING: u32 = 2048;
 /// Enough for a full receive ring and a full send ring.
@@ -138,6 +139,10 @@ impl Socket {
             let len = descriptor.lengths().data();
             // SAFETY: the kernel has given each of these frames up, once.
             frames.push(Frame { len, buffer: unsafe { whole_frame(&self.umem, descriptor) } });
+        }
+        for frame in &frames {
+            prefetch(frame.buffer.as_ptr().addr());
+            prefetch(frame.buffer.as_ptr().addr() + 64);
         }
         handle(&mut frames);
         let lens: ArrayVec<usize, BATCH> = frames.into_iter().map(|frame| frame.len).collect();

@@ -1,9 +1,11 @@
 //! Containers for a set of at most `N` ways: fixed arrays, scanned whole and without branches,
-//! which the compiler turns into vector instructions.
+//! by vector instructions.
 
 use std::ops::{Deref, DerefMut};
 
-use super::{ABSENT, Class, Ghosts, Queues, Store, Way, mask_of};
+use wide::u8x16;
+
+use super::{ABSENT, Class, Ghosts, Queues, Store, Way};
 
 pub struct Packed<const N: usize>;
 
@@ -44,18 +46,36 @@ pub struct Ranks<const N: usize> {
     age: [u8; N],
 }
 
+/// Up to sixteen values as a vector. Left to itself, the compiler works on them in pieces.
+#[inline(always)]
+fn vector(values: &[u8], padding: u8) -> u8x16 {
+    let mut lanes = [padding; 16];
+    lanes[..values.len()].copy_from_slice(values);
+    u8x16::from_array(lanes)
+}
+
+/// The bits of masks for sixteen ways each.
+#[inline(always)]
+fn ways_of(masks: impl Iterator<Item = u8x16>) -> u32 {
+    masks.enumerate().fold(0, |ways, (at, mask)| ways | mask.to_bitmask() << (16 * at))
+}
+
 impl<const N: usize> Ranks<N> {
+    #[inline(always)]
+    fn classes(&self) -> impl Iterator<Item = u8x16> {
+        self.class.chunks(16).map(|classes| vector(classes, ABSENT))
+    }
+
     /// The way in `class` with the highest non-zero score. Ages differ, so scores do.
-    #[inline]
-    fn best(&self, class: Class, score: impl Fn(u8) -> u8) -> Option<Way> {
-        let scores: [u8; N] = std::array::from_fn(|way| {
-            score(self.age[way]) & u8::from(self.class[way] == class).wrapping_neg()
-        });
-        let top = scores.iter().fold(0, |top, &score| top.max(score));
-        let ways = scores.iter().zip(0u8..);
-        let way = ways
-            .fold(0, |found, (&score, way)| found | (way & u8::from(score == top).wrapping_neg()));
-        (top != 0).then_some(way.into())
+    #[inline(always)]
+    fn best(&self, class: Class, score: impl Fn(u8x16) -> u8x16) -> Option<Way> {
+        let scores = || {
+            let ways = self.classes().zip(self.age.chunks(16));
+            ways.map(|(own, ages)| score(vector(ages, 0)) & own.simd_eq(class))
+        };
+        let top = scores().fold(u8x16::ZERO, u8x16::max).reduce_max();
+        let ways = ways_of(scores().map(|scores| scores.simd_eq(top)));
+        (top != 0).then_some(ways.trailing_zeros() as Way)
     }
 }
 
@@ -68,10 +88,14 @@ impl<const N: usize> Queues for Ranks<N> {
     fn push(&mut self, way: Way, class: Class) {
         // Whole-array writes: a byte store followed by a vector load would stall the core.
         let was = self.age[way];
-        for (age, label) in self.age.iter_mut().zip(&mut self.class) {
-            let moved = u8::from(*age == was).wrapping_neg();
-            *label = (*label & !moved) | (class & moved);
-            *age = age.wrapping_add(u8::from(*age < was)) & !moved;
+        for (ages, classes) in self.age.chunks_mut(16).zip(self.class.chunks_mut(16)) {
+            let (old_ages, len) = (vector(ages, 0), ages.len());
+            let moved = old_ages.simd_eq(was);
+            let new_classes = moved.select(u8x16::splat(class), vector(classes, ABSENT));
+            // True is minus one.
+            let new_ages = (old_ages - old_ages.simd_lt(was)) & !moved;
+            classes.copy_from_slice(&new_classes.to_array()[..len]);
+            ages.copy_from_slice(&new_ages.to_array()[..len]);
         }
     }
 
@@ -87,33 +111,32 @@ impl<const N: usize> Queues for Ranks<N> {
 
     #[inline]
     fn len(&self, class: Class) -> usize {
-        let count = |sum: u8, &other: &Class| sum.wrapping_add(u8::from(other == class));
-        self.class.iter().fold(0, count).into()
+        self.members(class).count_ones() as usize
     }
 
     #[inline]
     fn total(&self) -> usize {
-        N - self.len(ABSENT)
+        ways_of(self.classes().map(|own| own.simd_ne(ABSENT))).count_ones() as usize
     }
 
     #[inline]
     fn oldest(&self, class: Class) -> Option<Way> {
-        self.best(class, |age| age.wrapping_add(1))
+        self.best(class, |ages| ages + 1)
     }
 
     #[inline]
     fn newest(&self, class: Class) -> Option<Way> {
-        self.best(class, |age| !age)
+        self.best(class, |ages| !ages)
     }
 
     fn newer(&self, way: Way) -> Option<Way> {
         let own = self.age[way];
-        self.best(self.class[way], |age| if age < own { age + 1 } else { 0 })
+        self.best(self.class[way], |ages| (ages + 1) & ages.simd_lt(own))
     }
 
     #[inline]
     fn lowest(&self) -> Option<Way> {
-        let class = self.class.iter().fold(ABSENT, |low, &class| low.min(class));
+        let class = self.classes().fold(u8x16::MAX, u8x16::min).reduce_min();
         self.oldest(class).filter(|_| class != ABSENT)
     }
 
@@ -125,7 +148,7 @@ impl<const N: usize> Queues for Ranks<N> {
 
     #[inline]
     fn members(&self, class: Class) -> u32 {
-        mask_of(&self.class, class)
+        ways_of(self.classes().map(|own| own.simd_eq(class)))
     }
 }
 
@@ -136,6 +159,7 @@ pub struct Prints<const N: usize> {
 }
 
 impl<const N: usize> Prints<N> {
+    #[inline]
     fn forget(&mut self, from: usize, count: usize) {
         self.cells.as_flattened_mut().copy_within(from + count..self.len.into(), from);
         self.len -= count as u8;
@@ -151,6 +175,7 @@ impl<const N: usize> Ghosts<u16> for Prints<N> {
         self.len.into()
     }
 
+    #[inline]
     fn push(&mut self, print: u16, note: u8, limit: usize) {
         self.trim(limit.saturating_sub(1));
         if limit > 0 {
@@ -159,6 +184,7 @@ impl<const N: usize> Ghosts<u16> for Prints<N> {
         }
     }
 
+    #[inline]
     fn take(&mut self, print: u16) -> Option<(u8, usize)> {
         let cells = self.cells.as_flattened();
         // Most keys are strangers, and a scan without an early exit is a few vector compares.
@@ -171,6 +197,7 @@ impl<const N: usize> Ghosts<u16> for Prints<N> {
         Some((note, self.len() - at))
     }
 
+    #[inline]
     fn trim(&mut self, limit: usize) {
         if self.len() > limit {
             self.forget(0, self.len() - limit);
