@@ -1,11 +1,13 @@
 //! The limit: a server that sends each datagram straight back, by the same sockets and program.
 
+use std::os::fd::AsFd;
+
 use anyhow::{Context, Result};
 
 use crate::host::interface::Interface;
 use crate::lab::SERVER;
 use crate::packet;
-use crate::shell::{Interest, Poller, TICK};
+use crate::shell::{TICK, wait_for_input};
 use crate::xdp::{Filter, Mode, Redirector};
 
 pub const READY: &str = "reflecting";
@@ -14,8 +16,7 @@ pub const READY: &str = "reflecting";
 pub fn run(interface: &str) -> Result<()> {
     let interface = Interface::find(Some(interface))?;
     let mut redirector = Redirector::attach(&interface, Mode::Auto)?;
-    let (mut socket, mut poller) = (redirector.open(0)?, Poller::new()?);
-    poller.add(&socket, 0, Interest::READ)?;
+    let mut socket = redirector.open(0)?;
     redirector.set_filter(&Filter {
         mac: interface.mac.context("the interface is not Ethernet")?,
         destinations: vec![(SERVER.ip(), SERVER.port()..=SERVER.port())],
@@ -33,7 +34,7 @@ pub fn run(interface: &str) -> Result<()> {
         });
         socket.flush()?;
         if count == 0 {
-            poller.wait(TICK)?;
+            wait_for_input([socket.as_fd()], TICK)?;
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::os::fd::AsFd;
 use std::process::Command;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::host::interface::Interface;
 use crate::host::process;
 use crate::packet::{self, Path};
 use crate::protocol::udp;
-use crate::shell::{Interest, Poller};
+use crate::shell::wait_for_input;
 use crate::xdp::{Filter, Mode, Redirector, Socket};
 
 pub struct AfXdp {
@@ -23,7 +24,6 @@ pub struct AfXdp {
     sockets: Vec<Socket>,
     paths: Vec<Path>,
     first_port: u16,
-    poller: Poller,
 }
 
 impl AfXdp {
@@ -51,24 +51,15 @@ impl AfXdp {
             .collect::<Option<_>>()
             .context("the route's source is of another family")?;
 
-        let (mut redirector, poller) =
-            (Redirector::attach(&interface, Mode::Auto)?, Poller::new()?);
+        let mut redirector = Redirector::attach(&interface, Mode::Auto)?;
         let sockets: Vec<Socket> =
             (0..interface.queues()).map(|queue| redirector.open(queue)).collect::<Result<_>>()?;
-        sockets.iter().try_for_each(|socket| poller.add(socket, 0, Interest::READ))?;
         redirector.set_filter(&Filter {
             mac,
             destinations: vec![(source, ports)],
             sources: vec![(target.ip().into(), true)],
         });
-        Ok(Self {
-            _redirector: redirector,
-            _reserved: reserved,
-            sockets,
-            paths,
-            first_port,
-            poller,
-        })
+        Ok(Self { _redirector: redirector, _reserved: reserved, sockets, paths, first_port })
     }
 
     fn receive(&mut self, take: &mut dyn FnMut(usize, Arrival<'_>)) -> usize {
@@ -104,7 +95,7 @@ impl Wire for AfXdp {
     ) -> io::Result<()> {
         self.sockets.iter_mut().try_for_each(Socket::flush)?;
         if self.receive(take) == 0 && !patience.is_zero() {
-            self.poller.wait(patience)?;
+            wait_for_input(self.sockets.iter().map(Socket::as_fd), patience)?;
             self.receive(take);
         }
         Ok(())

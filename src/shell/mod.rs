@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 
-pub use poller::{Interest, Poller};
+pub use poller::{Interest, Poller, wait_for_input};
 
 use crate::backend::Connector;
 use crate::engine::{Engine, Now, Shared, Tally};

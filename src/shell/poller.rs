@@ -1,11 +1,13 @@
-//! Level-triggered epoll.
+//! Waits for descriptors: by level-triggered epoll, and for AF_XDP sockets by `poll`.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use smallvec::SmallVec;
 
 /// What a descriptor is watched for. Errors are always reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,9 +69,67 @@ impl Poller {
         }
     }
 
+    /// As [`Poller::wait`], but also ends when `socket` has input. See [`wait_for_input`].
+    pub fn wait_beside(&mut self, socket: impl AsFd, timeout: Duration) -> io::Result<usize> {
+        let count = self.wait(Duration::ZERO)?;
+        if count > 0 || timeout.is_zero() {
+            return Ok(count);
+        }
+        match wait_for_input([self.epoll.0.as_fd(), socket.as_fd()], timeout)? {
+            Some(0) => self.wait(Duration::ZERO),
+            _ => Ok(0),
+        }
+    }
+
     /// An event's token, and whether there is something to read, if only an error.
     pub fn event(&self, index: usize) -> (u64, bool) {
         let event = self.events[index];
         (event.data(), event.events() != EpollFlags::EPOLLOUT)
+    }
+}
+
+/// Waits until one of `descriptors` has input, and returns the place of the first that has.
+///
+/// This is how to wait for an AF_XDP socket. In copy mode the kernel wakes a socket's watchers for
+/// every frame that has been sent, and epoll would be watching even while its thread is busy.
+pub fn wait_for_input<'a>(
+    descriptors: impl IntoIterator<Item = BorrowedFd<'a>>,
+    timeout: Duration,
+) -> io::Result<Option<usize>> {
+    let mut watched: SmallVec<[PollFd<'_>; 8]> =
+        descriptors.into_iter().map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+    match poll(&mut watched, timeout.as_millis() as u16) {
+        Ok(_) | Err(Errno::EINTR) => Ok(watched.iter().position(|fd| fd.any() == Some(true))),
+        Err(error) => Err(error.into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixDatagram;
+
+    use super::*;
+
+    #[test]
+    fn either_kind_of_descriptor_ends_a_wait() {
+        let [(linked, to_linked), (beside, to_beside)] =
+            [(); 2].map(|()| UnixDatagram::pair().unwrap());
+        let mut poller = Poller::new().unwrap();
+        poller.add(&linked, 7, Interest::READ).unwrap();
+        let mut wait_while_sending = |sender: &UnixDatagram| {
+            std::thread::scope(|scope| {
+                scope.spawn(|| {
+                    std::thread::sleep(Duration::from_millis(20));
+                    sender.send(b"x").unwrap();
+                });
+                let count = poller.wait_beside(&beside, Duration::from_secs(60)).unwrap();
+                (0..count).map(|index| poller.event(index)).collect::<Vec<_>>()
+            })
+        };
+        assert_eq!(wait_while_sending(&to_linked), [(7, true)]);
+        linked.recv(&mut [0]).unwrap();
+        assert_eq!(wait_while_sending(&to_beside), []);
+        let both = [linked.as_fd(), beside.as_fd()];
+        assert_eq!(wait_for_input(both, Duration::ZERO).unwrap(), Some(1));
     }
 }

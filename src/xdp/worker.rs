@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::socket::KernelDrops;
 use super::{BATCH, Responder, Socket};
 use crate::engine::{Counter, Now};
-use crate::shell::{Context, FIRST_TOKEN, Interest, Shell, Source};
+use crate::shell::{Context, Shell, Source};
 
 /// Batches taken before their hits go out in one kick, and their misses in one write.
 const BATCHES_PER_ROUND: usize = 4;
@@ -23,10 +23,8 @@ pub struct Worker {
 
 impl Worker {
     pub fn new(context: Arc<Context>, queue: u32, socket: Socket) -> io::Result<Self> {
-        let shell = Shell::new(context, Source::Queue(queue))?;
-        shell.poller.add(&socket, FIRST_TOKEN, Interest::READ)?;
         Ok(Self {
-            shell,
+            shell: Shell::new(context, Source::Queue(queue))?,
             socket,
             responder: Responder::default(),
             reported_drops: KernelDrops::default(),
@@ -54,9 +52,9 @@ impl Worker {
             } else {
                 self.shell.patience()
             };
-            for index in 0..self.shell.poller.wait(timeout)? {
+            for index in 0..self.shell.poller.wait_beside(&self.socket, timeout)? {
                 let (token, readable) = self.shell.poller.event(index);
-                if readable && token < FIRST_TOKEN {
+                if readable {
                     self.shell.handle_link(token, self.shell.context.now());
                 }
             }
