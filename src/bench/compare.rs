@@ -8,10 +8,11 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 use serde_json::json;
 
+use super::contender::Server;
 use super::findings::Comparison;
-use super::rig::{Rig, Server};
+use super::rig::Rig;
 use super::{page, scenarios};
-use crate::{report, units};
+use crate::{load, report, units};
 
 const IDLE: &str = "idle";
 
@@ -59,9 +60,9 @@ pub fn run(options: &Options) -> Result<String> {
     for (number, scenario) in (1..).zip(scenarios) {
         eprintln!("{number} of {count}: {}", scenario.name);
         if scenario.share_of_peak.is_some() && peak.is_none() {
-            peak = Some(
-                rig.measure(&scenario, Server::Vanilla, options.duration, None)?.outcome.rate(),
-            );
+            let load = load::Options { duration: options.duration, ..scenario.load.clone() };
+            let samples = rig.measure(&scenario, &[Server::Vanilla], &load, 1, &|_| {})?;
+            peak = Some(samples[0][0].outcome.rate());
         }
         let rate =
             scenario.share_of_peak.zip(peak).map(|(share, peak)| (share * peak).max(1.0) as u64);
@@ -71,7 +72,7 @@ pub fn run(options: &Options) -> Result<String> {
             options.rounds,
             options.duration,
             rate,
-            &|_, _| {},
+            &|_| {},
         )?);
     }
     let idle =

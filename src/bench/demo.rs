@@ -4,22 +4,20 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::findings::{Comparison, Finding};
-use super::rig::{Rig, Server};
+use super::findings::{Comparison, Finding, Spread};
+use super::rig::Rig;
 use super::scenarios;
 use crate::report::{Table, percent};
 use crate::units::brief;
 
 const ROUNDS: u32 = 5;
-const DURATION: Duration = Duration::from_secs(1);
+const DURATION: Duration = Duration::from_millis(1500);
 
 /// Returns what is to be printed.
 pub fn run() -> Result<String> {
     let mut rig = Rig::new("")?;
-    eprintln!(
-        "Built a private lab: two network namespaces, a veth and memcached. Storing 1M keys."
-    );
-    let announce = |round: u32, server: Server| eprintln!("  round {round} of {ROUNDS}: {server}");
+    eprintln!("Building two private labs, each with a veth and memcached, and storing 1M keys.");
+    let announce = |round: u32| eprintln!("  round {round} of {ROUNDS}: the two take turns");
     let Comparison { findings, .. } =
         Comparison::measure(&mut rig, scenarios::headline(), ROUNDS, DURATION, None, &announce)?;
     let mut table = Table::new(&["", &findings[0].name, &findings[1].name]);
@@ -37,9 +35,10 @@ pub fn run() -> Result<String> {
     } else {
         ""
     };
+    let Spread { median, least, most } = findings[1].speed_up;
     Ok(format!(
         "\nUDP gets over a veth: Zipf 0.99, 1M keys, 224 in flight, the whole server side on one core.\n\n{table}\n\n\
-         xdp-cache ran at {:.1}x vanilla memcached (median of {ROUNDS} rounds). Every reply was checked, and none was wrong.{note}\n",
-        findings[1].speed_up.median
+         xdp-cache ran at {median:.1}x vanilla memcached (median of {ROUNDS} rounds, which gave {least:.1}x to {most:.1}x).\n\
+         Every reply was checked, and none was wrong.{note}\n"
     ))
 }

@@ -6,8 +6,10 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::rig::{Rig, Sample, Server};
+use super::contender::{Sample, Server};
+use super::rig::Rig;
 use super::scenarios::Scenario;
+use crate::load::Options;
 
 /// Below this the server's core had time to spare, so the generator set the pace.
 const SATURATED: f64 = 0.9;
@@ -62,24 +64,18 @@ pub struct Comparison {
 }
 
 impl Comparison {
-    /// Each round runs every server once, so that drift in the machine touches all alike.
     pub fn measure(
         rig: &mut Rig,
         scenario: Scenario,
         rounds: u32,
         duration: Duration,
         offered_rate: Option<u64>,
-        announce: &dyn Fn(u32, Server),
+        announce: &dyn Fn(u32),
     ) -> Result<Self> {
         let servers = &[Server::Vanilla, Server::Appliance, Server::Reflector]
             [..2 + usize::from(scenario.with_reflector)];
-        let mut samples: Vec<Vec<Sample>> = servers.iter().map(|_| Vec::new()).collect();
-        for round in 1..=rounds {
-            for (&server, samples) in servers.iter().zip(&mut samples) {
-                announce(round, server);
-                samples.push(rig.measure(&scenario, server, duration, offered_rate)?);
-            }
-        }
+        let load = Options { duration, rate: offered_rate, ..scenario.load.clone() };
+        let samples = rig.measure(&scenario, servers, &load, rounds, announce)?;
         let findings = servers
             .iter()
             .zip(&samples)

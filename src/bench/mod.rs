@@ -1,6 +1,7 @@
 //! The commands that put load on a lab: `demo`, `compare` and `soak`.
 
 pub mod compare;
+mod contender;
 pub mod demo;
 mod findings;
 mod page;
@@ -8,3 +9,4 @@ pub mod reflector;
 mod rig;
 mod scenarios;
 pub mod soak;
+mod station;

@@ -1,7 +1,7 @@
 //! `compare`'s findings as a table and as charts.
 
+use super::contender::Server;
 use super::findings::{Comparison, Finding};
-use super::rig::Server;
 use super::scenarios::Series as Kind;
 use crate::report::{Axis, Chart, Page, Series, Table, percent};
 use crate::units::brief;

@@ -2,10 +2,11 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::clock::Clock;
 use super::requests::Requests;
 use super::{Arrival, Keyspace, Options, Outcome, Transport, Verdict, Wire};
 use crate::host::process;
@@ -17,6 +18,8 @@ const MAX_PENDING_PER_FLOW: usize = 16_384;
 const MAX_REFILLS: usize = 4096;
 const TIMEOUT_CHECKS: u64 = 10;
 const MILLISECOND: Duration = Duration::from_millis(1);
+/// A stretch ends after this much silence, although requests may still be unanswered.
+const QUIET: Duration = Duration::from_millis(10);
 
 enum Task {
     /// The keys not yet seen in the reply, last first, each with its floor.
@@ -32,6 +35,7 @@ struct Pending {
     /// Nanoseconds into the run.
     due: u64,
     sent: u64,
+    is_measured: bool,
     /// The datagrams so far of a longer message.
     partial: Vec<u8>,
 }
@@ -56,9 +60,13 @@ pub struct Driver<'a> {
     /// A request that the wire had no room for.
     unsent: Option<Task>,
     request: Vec<u8>,
+    /// In this stretch.
     issued: u64,
     in_flight: usize,
+    clock: Clock,
+    began: u64,
     measure_from: u64,
+    timeouts_checked_at: u64,
     seal: Seal,
     outcome: Outcome,
 }
@@ -79,60 +87,87 @@ impl<'a> Driver<'a> {
             request: Vec::new(),
             issued: 0,
             in_flight: 0,
-            measure_from: options.warm_up.as_nanos() as u64,
+            clock: Clock::stopped(),
+            began: 0,
+            measure_from: 0,
+            timeouts_checked_at: 0,
             seal: Seal::new(0, 0),
             outcome: Outcome::default(),
         }
     }
 
-    pub(super) fn run(
+    /// Warms up, measures for `duration`, and lets the server finish. No time passes for the
+    /// requests that are left until the next stretch begins.
+    pub(super) fn stretch(
         &mut self,
         wire: &mut dyn Wire,
+        duration: Duration,
         warmed_up: &mut dyn FnMut(),
-    ) -> io::Result<Outcome> {
-        let started = Instant::now();
-        let clock = || started.elapsed().as_nanos() as u64;
-        let (end, timeout) = (
-            self.measure_from + self.options.duration.as_nanos() as u64,
-            self.options.timeout.as_nanos() as u64,
-        );
-        let (mut cpu_at_start, mut stopped_at, mut checked_at) = (None, None, 0);
+    ) -> io::Result<()> {
+        self.clock.start();
+        (self.began, self.issued) = (self.clock.now(), 0);
+        self.measure_from = self.began + self.options.warm_up.as_nanos() as u64;
+        let (end, mut cpu_at_start) = (self.measure_from + duration.as_nanos() as u64, None);
         loop {
-            let now = clock();
+            let now = self.clock.now();
             if now >= self.measure_from && cpu_at_start.is_none() {
                 warmed_up();
                 cpu_at_start = Some(process::thread_cpu_time());
             }
-            let patience = match stopped_at {
-                None if now >= end || Some(self.outcome.sent) == self.options.requests => {
-                    stopped_at = Some(now);
-                    self.outcome.generator_cpu =
-                        process::thread_cpu_time() - cpu_at_start.unwrap_or_default();
-                    continue;
-                }
-                None => self.issue(wire, now),
-                Some(_) if self.in_flight > 0 => MILLISECOND,
-                Some(_) => break,
-            };
-            // One reading of the clock serves a closed loop's whole batch.
-            let mut arrived_at = None;
-            wire.exchange(patience, &mut |flow, arrival| {
-                let now = arrived_at.filter(|_| self.options.rate.is_none()).unwrap_or_else(clock);
-                arrived_at = Some(now);
-                self.arrive(flow, arrival, now);
-            })?;
-            if now - checked_at > timeout / TIMEOUT_CHECKS {
-                checked_at = now;
-                self.expire(wire, now.saturating_sub(timeout));
+            if now >= end || Some(self.outcome.sent) == self.options.requests {
+                self.outcome.duration +=
+                    Duration::from_nanos(now.saturating_sub(self.measure_from));
+                self.outcome.generator_cpu +=
+                    process::thread_cpu_time() - cpu_at_start.unwrap_or_default();
+                return self.drain(wire, QUIET);
             }
+            let patience = self.issue(wire, now);
+            self.exchange(wire, patience, now)?;
         }
-        if let Some(Task::Set { key, .. }) = self.unsent {
+    }
+
+    /// Waits until every request is answered or lost, and hands over the stretches so far.
+    pub(super) fn conclude(&mut self, wire: &mut dyn Wire) -> io::Result<Outcome> {
+        self.clock.start();
+        self.drain(wire, Duration::MAX)?;
+        if let Some(Task::Set { key, .. }) = self.unsent.take() {
             self.keyspace.end_write(key, None);
         }
-        self.outcome.duration =
-            Duration::from_nanos(stopped_at.unwrap_or(end).saturating_sub(self.measure_from));
         self.outcome.offered_rate = self.options.rate;
         Ok(std::mem::take(&mut self.outcome))
+    }
+
+    /// Receives until nothing is in flight, or nothing has come for `quiet`; then stops the clock.
+    fn drain(&mut self, wire: &mut dyn Wire, quiet: Duration) -> io::Result<()> {
+        let mut heard_at = self.clock.now();
+        while self.in_flight > 0 && Duration::from_nanos(self.clock.now() - heard_at) < quiet {
+            heard_at = self.exchange(wire, MILLISECOND, self.clock.now())?.unwrap_or(heard_at);
+        }
+        self.clock.stop();
+        Ok(())
+    }
+
+    /// Sends, receives and minds the timeouts. Returns when something arrived, if anything did.
+    #[inline]
+    fn exchange(
+        &mut self,
+        wire: &mut dyn Wire,
+        patience: Duration,
+        now: u64,
+    ) -> io::Result<Option<u64>> {
+        let mut arrived_at = None;
+        wire.exchange(patience, &mut |flow, arrival| {
+            // One reading of the clock serves a closed loop's whole batch.
+            let earlier = arrived_at.filter(|_| self.options.rate.is_none());
+            let now = *arrived_at.insert(earlier.unwrap_or_else(|| self.clock.now()));
+            self.arrive(flow, arrival, now);
+        })?;
+        let timeout = self.options.timeout.as_nanos() as u64;
+        if now - self.timeouts_checked_at > timeout / TIMEOUT_CHECKS {
+            self.timeouts_checked_at = now;
+            self.expire(wire, now.saturating_sub(timeout));
+        }
+        Ok(arrived_at)
     }
 
     /// Sends what is due, and returns how long the driver may then wait.
@@ -141,7 +176,8 @@ impl<'a> Driver<'a> {
             let (flow, due) = match self.options.rate {
                 Some(rate) => (
                     self.issued as usize % self.flows.len(),
-                    (u128::from(self.issued) * 1_000_000_000 / u128::from(rate)) as u64,
+                    self.began
+                        + (u128::from(self.issued) * 1_000_000_000 / u128::from(rate)) as u64,
                 ),
                 None if self.turns.is_empty() => return MILLISECOND,
                 None => (self.turns[0], now),
@@ -168,15 +204,17 @@ impl<'a> Driver<'a> {
                 self.unsent = Some(task);
                 return MILLISECOND;
             }
+            let is_measured = due >= self.measure_from;
             self.flows[flow].pending.push_back(Some(Pending {
                 task,
                 due,
                 sent: now,
+                is_measured,
                 partial: Vec::new(),
             }));
             self.turns.pop_front();
             (self.issued, self.in_flight) = (self.issued + 1, self.in_flight + 1);
-            self.outcome.sent += u64::from(due >= self.measure_from);
+            self.outcome.sent += u64::from(is_measured);
         }
         Duration::ZERO
     }
@@ -326,7 +364,7 @@ impl<'a> Driver<'a> {
             self.keyspace.end_write(key, answered_at.map(|_| version));
         }
         match answered_at {
-            _ if pending.due < self.measure_from => {}
+            _ if !pending.is_measured => {}
             Some(now) => {
                 self.outcome.answered += 1;
                 self.outcome.sets += u64::from(matches!(pending.task, Task::Set { .. }));

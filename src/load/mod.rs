@@ -1,6 +1,7 @@
 //! The load generator: drives any memcached address and checks every reply.
 
 mod af_xdp;
+mod clock;
 mod driver;
 mod keyspace;
 mod options;
@@ -32,7 +33,7 @@ enum Arrival<'a> {
 }
 
 /// A way to the server, as numbered flows.
-trait Wire {
+trait Wire: Send {
     /// Queues a request. False if there is no room for it now.
     fn send(&mut self, flow: usize, id: u16, request: &[u8]) -> bool;
     /// Sends what is queued, and hands over what has arrived, waiting up to `patience` for some.
@@ -81,6 +82,7 @@ pub fn run(options: &Options) -> Result<(String, bool)> {
 pub struct Generator<'a> {
     driver: Driver<'a>,
     wire: Box<dyn Wire>,
+    duration: Duration,
 }
 
 impl<'a> Generator<'a> {
@@ -100,12 +102,27 @@ impl<'a> Generator<'a> {
             Transport::Tcp => Box::new(sockets::Tcp::new(target, flows)?),
             Transport::Xdp => Box::new(af_xdp::AfXdp::open(target, flows)?),
         };
-        Ok(Self { driver: Driver::new(options, keyspace, requests), wire })
+        Ok(Self {
+            driver: Driver::new(options, keyspace, requests),
+            wire,
+            duration: options.duration,
+        })
     }
 
-    /// Runs once. `warmed_up` is called when measuring begins.
+    /// Runs for the options' duration. `warmed_up` is called when measuring begins.
     pub fn run(&mut self, warmed_up: &mut dyn FnMut()) -> Result<Outcome> {
-        Ok(self.driver.run(&mut *self.wire, warmed_up)?)
+        self.stretch(self.duration, warmed_up)?;
+        self.conclude()
+    }
+
+    /// Runs a part of a load that takes turns with others. Each part has its own warm-up.
+    pub fn stretch(&mut self, duration: Duration, warmed_up: &mut dyn FnMut()) -> Result<()> {
+        Ok(self.driver.stretch(&mut *self.wire, duration, warmed_up)?)
+    }
+
+    /// What the stretches since the last call have found.
+    pub fn conclude(&mut self) -> Result<Outcome> {
+        Ok(self.driver.conclude(&mut *self.wire)?)
     }
 }
 
