@@ -104,6 +104,37 @@ fn batches(c: &mut Criterion) {
     }
 }
 
+/// A miss that displaces an entry: frame in, fetch out, answer in, frame out.
+fn misses(c: &mut Criterion) {
+    c.bench_function("miss", |b| {
+        let (mut engine, mut responder, mut memory) = (
+            Engine::new(common::filled(9 << 20, 97_000).0),
+            Responder::default(),
+            vec![[0; common::FRAME]; BATCH],
+        );
+        let mut frames: Vec<Frame> =
+            memory.iter_mut().map(|buffer| Frame { buffer, len: 0 }).collect();
+        let (path, mut unseen, mut answers) = (common::path(), 1_u64 << 32.., Vec::new());
+        let mut round = || {
+            common::write_gets(&path, &mut frames, || unseen.next().unwrap());
+            let started = Instant::now();
+            responder.respond(&mut engine, &mut frames, Now(0));
+            let asking = started.elapsed();
+            common::answer_fetches(&mut engine, &mut answers);
+            let started = Instant::now();
+            let replies =
+                common::finish_misses(&mut engine, &mut responder, &answers, frames[0].buffer);
+            assert_eq!(replies, BATCH);
+            asking + started.elapsed()
+        };
+        b.iter_custom(|requests| {
+            let batches = requests.div_ceil(BATCH as u64);
+            let time: Duration = (0..batches).map(|_| round()).sum();
+            time.mul_f64(requests as f64 / (batches * BATCH as u64) as f64)
+        })
+    });
+}
+
 fn policies(c: &mut Criterion) {
     let mut zipf = Zipf::new(1_000_000, 0.99, 0.0, 1);
     let requests: Vec<SimRequest> = (0..1 << 22)
@@ -133,6 +164,6 @@ fn policies(c: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_millis(1500)).sample_size(20).nresamples(2000);
-    targets = parts, batches, policies
+    targets = parts, batches, misses, policies
 }
 criterion_main!(benches);

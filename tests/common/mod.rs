@@ -43,6 +43,35 @@ pub fn path() -> Path {
     .unwrap()
 }
 
+/// What memcached would answer to the fetches that the engine has queued, which are taken.
+pub fn answer_fetches(engine: &mut Engine, answers: &mut Vec<u8>) {
+    answers.clear();
+    let asked = engine.unsent(Lane::Text);
+    for line in asked.split_inclusive(|&byte| byte == b'\n') {
+        for part in [b"VA 32 f0 t-1 c1234567 k", &line[3..19], b"\r\n", &[b'v'; 32], b"\r\n"] {
+            answers.extend_from_slice(part);
+        }
+    }
+    engine.sent(Lane::Text, asked.len());
+}
+
+/// Hands `answers` to the engine, and returns how many replies the worker then writes to `frame`.
+pub fn finish_misses(
+    engine: &mut Engine,
+    responder: &mut Responder,
+    answers: &[u8],
+    frame: &mut [u8],
+) -> usize {
+    engine.received(Lane::Text, answers, Now(0)).unwrap();
+    let mut replies = 0;
+    responder.drain(engine, Now(0), |write| {
+        let len = write(frame);
+        replies += usize::from(frame[..len].ends_with(b"vvv\r\nEND\r\n"));
+        true
+    });
+    replies
+}
+
 /// Fills each frame with a get.
 pub fn write_gets(path: &Path, frames: &mut [Frame], mut next_key: impl FnMut() -> u64) {
     for frame in frames {
