@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
+use super::core_time::CoreTime;
 use super::scenarios::Scenario;
 use super::station::Station;
 use crate::lab::{Appliance, Process};
@@ -37,6 +38,8 @@ pub struct Sample {
     pub hit_ratio: Option<f64>,
     /// The share of the time that the server's core was not idle.
     pub server_busy: f64,
+    /// The share of the time that a virtual machine's host kept that core waiting.
+    pub stolen: f64,
 }
 
 pub struct Contender<'a> {
@@ -48,6 +51,7 @@ pub struct Contender<'a> {
     _reflector: Option<Process>,
     /// Of the server's core, in the turns since the last sample.
     busy_seconds: f64,
+    stolen_seconds: f64,
 }
 
 impl<'a> Contender<'a> {
@@ -67,6 +71,7 @@ impl<'a> Contender<'a> {
             server,
             station,
             busy_seconds: 0.0,
+            stolen_seconds: 0.0,
         };
         contender.take_turn(SETTLING_TIME)?;
         contender.sample()?;
@@ -75,11 +80,13 @@ impl<'a> Contender<'a> {
 
     pub fn take_turn(&mut self, duration: Duration) -> Result<()> {
         let (core, generator) = (self.station.cores.server, &mut self.generator);
-        self.busy_seconds += self.station.as_client(|| {
-            let mut start = (Instant::now(), 0.0);
-            generator.stretch(duration, &mut || start = (Instant::now(), idle_seconds(core)))?;
-            Ok(start.0.elapsed().as_secs_f64() - (idle_seconds(core) - start.1))
+        let (elapsed, spent) = self.station.as_client(|| {
+            let mut start = (Instant::now(), CoreTime::default());
+            generator.stretch(duration, &mut || start = (Instant::now(), CoreTime::of(core)))?;
+            Ok((start.0.elapsed(), CoreTime::of(core) - start.1))
         })?;
+        self.busy_seconds += elapsed.as_secs_f64() - spent.idle;
+        self.stolen_seconds += spent.stolen;
         Ok(())
     }
 
@@ -92,8 +99,11 @@ impl<'a> Contender<'a> {
             let before = std::mem::replace(scrape, appliance.settled_scrape()?);
             hit_ratio = scrape.since(&before).hit_ratio(&[]);
         }
-        let server_busy = std::mem::take(&mut self.busy_seconds) / outcome.duration.as_secs_f64();
-        Ok(Sample { outcome, hit_ratio, server_busy: server_busy.clamp(0.0, 1.0) })
+        let [server_busy, stolen] =
+            [&mut self.busy_seconds, &mut self.stolen_seconds].map(|seconds| {
+                (std::mem::take(seconds) / outcome.duration.as_secs_f64()).clamp(0.0, 1.0)
+            });
+        Ok(Sample { outcome, hit_ratio, server_busy, stolen })
     }
 }
 
@@ -117,19 +127,4 @@ fn checked(outcome: Outcome) -> Result<Outcome> {
     let Outcome { wrong, stale, .. } = outcome;
     ensure!(wrong + stale == 0, "{wrong} replies were wrong and {stale} stale");
     Ok(outcome)
-}
-
-/// The time that a core has spent idle.
-fn idle_seconds(core: usize) -> f64 {
-    let report = std::fs::read_to_string("/proc/stat").unwrap_or_default();
-    let line = report
-        .lines()
-        .find_map(|line| line.strip_prefix(&format!("cpu{core} ")))
-        .unwrap_or_default();
-    line.split_whitespace()
-        .skip(3)
-        .take(2)
-        .filter_map(|ticks| ticks.parse::<f64>().ok())
-        .sum::<f64>()
-        / 100.0
 }

@@ -18,8 +18,9 @@ pub fn run() -> Result<String> {
     let mut rig = Rig::new("")?;
     eprintln!("Building two private labs, each with a veth and memcached, and storing 1M keys.");
     let announce = |round: u32| eprintln!("  round {round} of {ROUNDS}: the two take turns");
-    let Comparison { findings, .. } =
+    let comparison =
         Comparison::measure(&mut rig, scenarios::headline(), ROUNDS, DURATION, None, &announce)?;
+    let findings = &comparison.findings;
     let mut table = Table::new(&["", &findings[0].name, &findings[1].name]);
     let mut row = |name: &str, show: &dyn Fn(&Finding) -> String| {
         table.row([name.into()].into_iter().chain(findings.iter().map(show)))
@@ -30,11 +31,16 @@ pub fn run() -> Result<String> {
     row("p99", &|finding| format!("{:.0} µs", finding.p99_us));
     row("p99.9", &|finding| format!("{:.0} µs", finding.p999_us));
     row("lost", &|finding| finding.lost.to_string());
-    let note = if findings[1].generator_was_limit {
-        "\nThe generator, not the server, set the pace: xdp-cache had time to spare."
-    } else {
-        ""
-    };
+    let mut note = String::new();
+    if findings[1].generator_was_limit {
+        note += "\nThe generator, not the server, set the pace: xdp-cache had time to spare.";
+    }
+    if let Some(share) = comparison.stolen_share() {
+        note += &format!(
+            "\nThis machine's host took {} of the core's time; run again when it is quieter.",
+            percent(share)
+        );
+    }
     let Spread { median, least, most } = findings[1].speed_up;
     Ok(format!(
         "\nUDP gets over a veth: Zipf 0.99, 1M keys, 224 in flight, the whole server side on one core.\n\n{table}\n\n\

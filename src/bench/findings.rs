@@ -13,6 +13,8 @@ use crate::load::Options;
 
 /// Below this the server's core had time to spare, so the generator set the pace.
 const SATURATED: f64 = 0.9;
+/// Above this share of stolen time, the figures say as much about the host as about the servers.
+const DISTURBED: f64 = 0.02;
 
 #[derive(Clone, Copy, Serialize)]
 pub struct Spread {
@@ -51,6 +53,7 @@ pub struct Finding {
     pub p999_us: f64,
     pub lost: u64,
     pub generator_was_limit: bool,
+    pub stolen_share: f64,
     /// All rounds together.
     #[serde(skip)]
     pub latency: Histogram<u64>,
@@ -82,6 +85,12 @@ impl Comparison {
             .filter_map(|(&server, own)| Finding::of(server, own, &samples[0]))
             .collect();
         Ok(Self { scenario, offered_rate, findings })
+    }
+
+    /// The greatest share of the server core's time that its host took, if that is enough to matter.
+    pub fn stolen_share(&self) -> Option<f64> {
+        let shares = self.findings.iter().map(|finding| finding.stolen_share);
+        shares.reduce(f64::max).filter(|&share| share > DISTURBED)
     }
 
     pub fn of(&self, server: Server) -> Option<&Finding> {
@@ -117,6 +126,7 @@ impl Finding {
             lost: samples.iter().map(|sample| sample.outcome.lost).sum(),
             generator_was_limit: samples.iter().filter(|sample| was_limited(sample)).count() * 2
                 > samples.len(),
+            stolen_share: median(&|sample| sample.stolen)?,
             latency: samples
                 .iter()
                 .map(|sample| sample.outcome.latency.clone())

@@ -2,6 +2,7 @@
 
 pub mod compare;
 mod contender;
+mod core_time;
 pub mod demo;
 mod findings;
 mod page;

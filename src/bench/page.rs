@@ -66,6 +66,12 @@ pub fn notes(comparisons: &[Comparison], idle: Option<f64>) -> Vec<String> {
         notes.extend(limited.map(|finding| {
             format!("warning: in {name} the generator, not {}, was the bottleneck.", finding.name)
         }));
+        notes.extend(comparison.stolen_share().map(|share| {
+            format!(
+                "warning: in {name} this machine's host took {} of the core's time.",
+                percent(share)
+            )
+        }));
     }
     notes
 }

@@ -18,7 +18,7 @@ use crate::shell::wait_for_input;
 use crate::xdp::{Filter, Mode, Redirector, Socket};
 
 /// After this many replies without a wait, the next are near, and a core that halted would wake late.
-const BURST: usize = 24;
+const BURST: usize = 48;
 const SPIN: Duration = Duration::from_micros(700);
 
 pub struct AfXdp {

@@ -1,6 +1,7 @@
 //! `load`, `compare`, `demo`, and `sim` against the real thing. No test here asserts a speed.
 
 use std::io::{BufRead, BufReader, Write};
+use std::time::Duration;
 
 use serde_json::Value;
 use xdp_cache::Config;
@@ -196,4 +197,29 @@ fn demo_and_compare_report_on_every_server() {
     );
     assert!(servers[1]["hit_ratio"].as_f64() > Some(0.99) && result["idle_core_share"].is_number());
     assert_eq!(std::fs::read_to_string(&page).unwrap().matches("<svg").count(), 4);
+}
+
+#[test]
+fn no_time_passes_for_requests_between_a_loads_stretches() {
+    let lab = lab!();
+    let memcached = memcached(&lab);
+    let keyspace = stored_keys(&lab, 100, ValueSize(32, 32));
+    let load = Load {
+        in_flight: Some(20),
+        flows: 4,
+        timeout: Duration::from_secs(2),
+        ..load(Transport::Xdp, 100, 1000)
+    };
+    let mut generator = lab.client.enter(|| Generator::open(&load, &keyspace)).unwrap();
+    let mut stretch = || generator.stretch(Duration::from_millis(200), &mut || {}).unwrap();
+    memcached.signal(Signal::SIGSTOP).unwrap();
+    stretch();
+    std::thread::sleep(load.timeout);
+    stretch();
+    memcached.signal(Signal::SIGCONT).unwrap();
+    stretch();
+    let outcome = generator.conclude().unwrap();
+    assert!(outcome.sent >= 20, "{}", outcome.sent);
+    assert_eq!((outcome.answered, outcome.lost, outcome.wrong), (outcome.sent, 0, 0));
+    assert_eq!(generator.conclude().unwrap().sent, 0);
 }
