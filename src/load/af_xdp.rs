@@ -4,7 +4,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -17,10 +17,6 @@ use crate::protocol::udp;
 use crate::shell::wait_for_input;
 use crate::xdp::{Filter, Mode, Redirector, Socket};
 
-/// After this many replies without a wait, the next are near, and a core that halted would wake late.
-const BURST: usize = 48;
-const SPIN: Duration = Duration::from_micros(700);
-
 pub struct AfXdp {
     _redirector: Redirector,
     /// Keep anyone else off the source ports.
@@ -28,8 +24,6 @@ pub struct AfXdp {
     sockets: Vec<Socket>,
     paths: Vec<Path>,
     first_port: u16,
-    received_since_wait: usize,
-    spun: Duration,
 }
 
 impl AfXdp {
@@ -65,15 +59,7 @@ impl AfXdp {
             destinations: vec![(source, ports)],
             sources: vec![(target.ip().into(), true)],
         });
-        Ok(Self {
-            _redirector: redirector,
-            _reserved: reserved,
-            sockets,
-            paths,
-            first_port,
-            received_since_wait: 0,
-            spun: Duration::ZERO,
-        })
+        Ok(Self { _redirector: redirector, _reserved: reserved, sockets, paths, first_port })
     }
 
     fn receive(&mut self, take: &mut dyn FnMut(usize, Arrival<'_>)) -> usize {
@@ -90,21 +76,7 @@ impl AfXdp {
                 }
             })
         };
-        let count = self.sockets.iter_mut().map(receive).sum();
-        self.received_since_wait += count;
-        count
-    }
-
-    /// Waits briefly without sleeping, and returns whether a reply came.
-    fn spin(&mut self) -> bool {
-        let (started, mut has_input) = (Instant::now(), false);
-        while !has_input && started.elapsed() < SPIN {
-            // The kernel may be receiving on this core.
-            std::thread::yield_now();
-            has_input = self.sockets.iter_mut().any(Socket::has_input);
-        }
-        self.spun += started.elapsed();
-        has_input
+        self.sockets.iter_mut().map(receive).sum()
     }
 }
 
@@ -123,16 +95,10 @@ impl Wire for AfXdp {
     ) -> io::Result<()> {
         self.sockets.iter_mut().try_for_each(Socket::flush)?;
         if self.receive(take) == 0 && !patience.is_zero() {
-            if std::mem::take(&mut self.received_since_wait) < BURST || !self.spin() {
-                wait_for_input(self.sockets.iter().map(Socket::as_fd), patience)?;
-            }
+            wait_for_input(self.sockets.iter().map(Socket::as_fd), patience)?;
             self.receive(take);
         }
         Ok(())
-    }
-
-    fn spun(&self) -> Duration {
-        self.spun
     }
 }
 

@@ -112,14 +112,13 @@ impl<'a> Driver<'a> {
             let now = self.clock.now();
             if now >= self.measure_from && cpu_at_start.is_none() {
                 warmed_up();
-                cpu_at_start = Some((process::thread_cpu_time(), wire.spun()));
+                cpu_at_start = Some(process::thread_cpu_time());
             }
             if now >= end || Some(self.outcome.sent) == self.options.requests {
                 self.outcome.duration +=
                     Duration::from_nanos(now.saturating_sub(self.measure_from));
-                let (cpu, spun) = cpu_at_start.unwrap_or_default();
                 self.outcome.generator_cpu +=
-                    (process::thread_cpu_time() - cpu).saturating_sub(wire.spun() - spun);
+                    process::thread_cpu_time() - cpu_at_start.unwrap_or_default();
                 return self.drain(wire, QUIET);
             }
             let patience = self.issue(wire, now);

@@ -44,10 +44,6 @@ trait Wire: Send {
     ) -> io::Result<()>;
     /// Gives up on whatever a flow has in flight, if later replies would be confused by it.
     fn reset(&mut self, _flow: usize) {}
-    /// All the time that it has spent waiting without sleeping.
-    fn spun(&self) -> Duration {
-        Duration::ZERO
-    }
 }
 
 /// The `load` command. Returns what is to be printed, and whether every reply was right.

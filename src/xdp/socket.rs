@@ -170,10 +170,6 @@ impl Socket {
         true
     }
 
-    pub fn has_input(&mut self) -> bool {
-        self.rx.nb_avail_exact() > 0
-    }
-
     pub fn has_room(&self) -> bool {
         self.frames_out() < RING as usize
     }
