@@ -61,8 +61,8 @@ pub fn run(options: &Options) -> Result<String> {
         eprintln!("{number} of {count}: {}", scenario.name);
         if scenario.share_of_peak.is_some() && peak.is_none() {
             let load = load::Options { duration: options.duration, ..scenario.load.clone() };
-            let samples = rig.measure(&scenario, &[Server::Vanilla], &load, 1, &|_| {})?;
-            peak = Some(samples[0][0].outcome.rate());
+            let trials = rig.measure(&scenario, &[Server::Vanilla], &load, 1, &|_| {})?;
+            peak = trials[0].rates().into_values().reduce(f64::max);
         }
         let rate =
             scenario.share_of_peak.zip(peak).map(|(share, peak)| (share * peak).max(1.0) as u64);

@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::core_time::CoreTime;
+use super::idling::Idling;
 use super::scenarios::Scenario;
 use super::station::Station;
+use super::trial::Round;
 use crate::lab::{Appliance, Process};
 use crate::load::{Generator, Options, Outcome, Transport};
 use crate::metrics::Scrape;
@@ -32,26 +34,15 @@ impl fmt::Display for Server {
     }
 }
 
-/// One round of one server.
-pub struct Sample {
-    pub outcome: Outcome,
-    pub hit_ratio: Option<f64>,
-    /// The share of the time that the server's core was not idle.
-    pub server_busy: f64,
-    /// The share of the time that a virtual machine's host kept that core waiting.
-    pub stolen: f64,
-}
-
 pub struct Contender<'a> {
     server: Server,
     station: &'a Station,
     generator: Generator<'a>,
-    /// With its metrics as of the last sample.
+    /// With its metrics as of the last round.
     appliance: Option<(Appliance<'a>, Scrape)>,
     _reflector: Option<Process>,
-    /// Of the server's core, in the turns since the last sample.
-    busy_seconds: f64,
-    stolen_seconds: f64,
+    /// The turns so far.
+    round: Round,
 }
 
 impl<'a> Contender<'a> {
@@ -70,40 +61,41 @@ impl<'a> Contender<'a> {
             appliance: appliance.map(|appliance| (appliance, Scrape::default())),
             server,
             station,
-            busy_seconds: 0.0,
-            stolen_seconds: 0.0,
+            round: Round::new(),
         };
-        contender.take_turn(SETTLING_TIME)?;
-        contender.sample()?;
+        contender.take_turn(SETTLING_TIME, Idling::Sleeping)?;
+        contender.end_round()?;
         Ok(contender)
     }
 
-    pub fn take_turn(&mut self, duration: Duration) -> Result<()> {
+    pub fn take_turn(&mut self, duration: Duration, idling: Idling) -> Result<()> {
         let (core, generator) = (self.station.cores.server, &mut self.generator);
-        let (elapsed, spent) = self.station.as_client(|| {
+        let sample = self.round.entry(idling).or_default();
+        let turn = || {
             let mut start = (Instant::now(), CoreTime::default());
-            generator.stretch(duration, &mut || start = (Instant::now(), CoreTime::of(core)))?;
-            Ok((start.0.elapsed(), CoreTime::of(core) - start.1))
-        })?;
-        self.busy_seconds += elapsed.as_secs_f64() - spent.idle;
-        self.stolen_seconds += spent.stolen;
-        Ok(())
+            let mut warmed_up = || start = (Instant::now(), CoreTime::of(core));
+            generator.stretch(duration, &mut sample.outcome, &mut warmed_up)?;
+            let spent = CoreTime::of(core) - start.1;
+            sample.busy_seconds += start.0.elapsed().as_secs_f64() - spent.idle;
+            sample.stolen_seconds += spent.stolen;
+            Ok(())
+        };
+        idling.during(|| self.station.as_client(turn))
     }
 
-    /// The turns since the last sample.
-    pub fn sample(&mut self) -> Result<Sample> {
-        let outcome = checked(self.station.as_client(|| self.generator.conclude())?)?;
-        ensure!(outcome.answered > 0, "{} answered nothing", self.server);
-        let mut hit_ratio = None;
+    pub fn end_round(&mut self) -> Result<Round> {
+        let mut round = std::mem::take(&mut self.round);
+        for sample in round.values_mut() {
+            self.station.as_client(|| self.generator.conclude(&mut sample.outcome))?;
+            check(&sample.outcome)?;
+            ensure!(sample.outcome.answered > 0, "{} answered nothing", self.server);
+        }
         if let Some((appliance, scrape)) = &mut self.appliance {
             let before = std::mem::replace(scrape, appliance.settled_scrape()?);
-            hit_ratio = scrape.since(&before).hit_ratio(&[]);
+            let hit_ratio = scrape.since(&before).hit_ratio(&[]);
+            round.values_mut().for_each(|sample| sample.hit_ratio = hit_ratio);
         }
-        let [server_busy, stolen] =
-            [&mut self.busy_seconds, &mut self.stolen_seconds].map(|seconds| {
-                (std::mem::take(seconds) / outcome.duration.as_secs_f64()).clamp(0.0, 1.0)
-            });
-        Ok(Sample { outcome, hit_ratio, server_busy, stolen })
+        Ok(round)
     }
 }
 
@@ -119,12 +111,12 @@ fn warm_appliance<'a>(station: &'a Station, scenario: &Scenario) -> Result<Appli
         ..scenario.load.clone()
     };
     let mut generator = station.open_generator(&load)?;
-    checked(station.as_client(|| generator.run(&mut || {}))?)?;
+    check(&station.as_client(|| generator.run(&mut || {}))?)?;
     Ok(appliance)
 }
 
-fn checked(outcome: Outcome) -> Result<Outcome> {
+fn check(outcome: &Outcome) -> Result<()> {
     let Outcome { wrong, stale, .. } = outcome;
     ensure!(wrong + stale == 0, "{wrong} replies were wrong and {stale} stale");
-    Ok(outcome)
+    Ok(())
 }

@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::findings::{Comparison, Finding, Spread};
+use super::findings::{Comparison, Finding};
+use super::idling::Idling;
 use super::rig::Rig;
 use super::scenarios;
+use super::trial::Spread;
 use crate::report::{Table, percent};
 use crate::units::brief;
 
 const ROUNDS: u32 = 5;
-const DURATION: Duration = Duration::from_millis(1500);
+const DURATION: Duration = Duration::from_millis(1600);
 
 /// Returns what is to be printed.
 pub fn run() -> Result<String> {
@@ -26,12 +28,19 @@ pub fn run() -> Result<String> {
         table.row([name.into()].into_iter().chain(findings.iter().map(show)))
     };
     row("throughput, gets a second", &|finding| brief(finding.requests_per_second.median));
+    let mut note = String::new();
+    if findings[0].requests_per_second_by_idling.len() > 1 {
+        for (name, idling) in [("sleeping", Idling::Sleeping), ("polling", Idling::Polling)] {
+            let rate = |finding: &Finding| brief(finding.requests_per_second_by_idling[&idling]);
+            row(&format!("with idle cores {name}"), &rate);
+        }
+        note += "\nEach server is credited with the way of idling in which it was faster.";
+    }
     row("hit ratio", &|finding| finding.hit_ratio.map_or("-".into(), percent));
     row("p50", &|finding| format!("{:.0} µs", finding.p50_us));
     row("p99", &|finding| format!("{:.0} µs", finding.p99_us));
     row("p99.9", &|finding| format!("{:.0} µs", finding.p999_us));
     row("lost", &|finding| finding.lost.to_string());
-    let mut note = String::new();
     if findings[1].generator_was_limit {
         note += "\nThe generator, not the server, set the pace: xdp-cache had time to spare.";
     }

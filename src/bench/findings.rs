@@ -1,14 +1,17 @@
 //! Rounds of samples, reduced to medians.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::contender::{Sample, Server};
+use super::contender::Server;
+use super::idling::Idling;
 use super::rig::Rig;
 use super::scenarios::Scenario;
+use super::trial::{Sample, Spread, Trial};
 use crate::load::Options;
 
 /// Below this the server's core had time to spare, so the generator set the pace.
@@ -16,27 +19,7 @@ const SATURATED: f64 = 0.9;
 /// Above this share of stolen time, the figures say as much about the host as about the servers.
 const DISTURBED: f64 = 0.02;
 
-#[derive(Clone, Copy, Serialize)]
-pub struct Spread {
-    pub median: f64,
-    pub least: f64,
-    pub most: f64,
-}
-
-impl Spread {
-    fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
-        let mut values: Vec<f64> = values.collect();
-        values.sort_by(f64::total_cmp);
-        let (&least, &most) = values.first().zip(values.last())?;
-        Some(Self {
-            median: values[(values.len() - 1) / 2].midpoint(values[values.len() / 2]),
-            least,
-            most,
-        })
-    }
-}
-
-/// One server in one scenario.
+/// One server in one scenario, with the cores idling in the way that suits it.
 #[derive(Serialize)]
 pub struct Finding {
     #[serde(skip)]
@@ -54,6 +37,8 @@ pub struct Finding {
     pub lost: u64,
     pub generator_was_limit: bool,
     pub stolen_share: f64,
+    pub idling: Idling,
+    pub requests_per_second_by_idling: BTreeMap<Idling, f64>,
     /// All rounds together.
     #[serde(skip)]
     pub latency: Histogram<u64>,
@@ -78,11 +63,11 @@ impl Comparison {
         let servers = &[Server::Vanilla, Server::Appliance, Server::Reflector]
             [..2 + usize::from(scenario.with_reflector)];
         let load = Options { duration, rate: offered_rate, ..scenario.load.clone() };
-        let samples = rig.measure(&scenario, servers, &load, rounds, announce)?;
+        let trials = rig.measure(&scenario, servers, &load, rounds, announce)?;
         let findings = servers
             .iter()
-            .zip(&samples)
-            .filter_map(|(&server, own)| Finding::of(server, own, &samples[0]))
+            .zip(&trials)
+            .filter_map(|(&server, own)| Finding::of(server, own, &trials[0]))
             .collect();
         Ok(Self { scenario, offered_rate, findings })
     }
@@ -99,18 +84,19 @@ impl Comparison {
 }
 
 impl Finding {
-    fn of(server: Server, samples: &[Sample], vanilla: &[Sample]) -> Option<Self> {
+    fn of(server: Server, trial: &Trial, vanilla: &Trial) -> Option<Self> {
+        let ((idling, samples), (_, vanilla)) = trial.best().zip(vanilla.best())?;
         let median = |measure: &dyn Fn(&Sample) -> f64| {
             Spread::of(samples.iter().map(measure)).map(|spread| spread.median)
         };
         let was_limited = |sample: &Sample| match sample.outcome.offered_rate {
             Some(_) => sample.outcome.generator_was_limit(),
-            None => sample.server_busy < SATURATED,
+            None => sample.busy_share() < SATURATED,
         };
         Some(Self {
             server,
             name: server.to_string(),
-            requests_per_second: Spread::of(samples.iter().map(|sample| sample.outcome.rate()))?,
+            requests_per_second: Spread::of_rates(samples)?,
             speed_up: Spread::of(
                 samples
                     .iter()
@@ -119,18 +105,37 @@ impl Finding {
             )?,
             hit_ratio: Spread::of(samples.iter().filter_map(|sample| sample.hit_ratio))
                 .map(|spread| spread.median),
-            cpu_us_per_request: median(&|sample| sample.server_busy * 1e6 / sample.outcome.rate())?,
+            cpu_us_per_request: median(&|sample| {
+                sample.busy_share() * 1e6 / sample.outcome.rate()
+            })?,
             p50_us: median(&|sample| sample.outcome.microseconds(0.5))?,
             p99_us: median(&|sample| sample.outcome.microseconds(0.99))?,
             p999_us: median(&|sample| sample.outcome.microseconds(0.999))?,
-            lost: samples.iter().map(|sample| sample.outcome.lost).sum(),
+            lost: trial.lost(),
             generator_was_limit: samples.iter().filter(|sample| was_limited(sample)).count() * 2
                 > samples.len(),
-            stolen_share: median(&|sample| sample.stolen)?,
+            stolen_share: median(&Sample::stolen_share)?,
+            idling,
+            requests_per_second_by_idling: trial.rates(),
             latency: samples
                 .iter()
                 .map(|sample| sample.outcome.latency.clone())
                 .reduce(|all, one| all + one)?,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::trial::tests::trial;
+    use super::*;
+
+    #[test]
+    fn a_speed_up_is_over_memcached_at_its_best() {
+        let vanilla = trial(&[[100, 50], [200, 100], [100, 50]]);
+        let own = trial(&[[300, 400], [600, 1000], [300, 600]]);
+        let finding = Finding::of(Server::Appliance, &own, &vanilla).unwrap();
+        let Spread { median, least, most } = finding.speed_up;
+        assert_eq!((finding.idling, [least, median, most]), (Idling::Polling, [4.0, 5.0, 6.0]));
     }
 }

@@ -136,7 +136,8 @@ fn percentile_chart(comparison: &Comparison) -> Chart {
 pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> String {
     let method = format!(
         "Medians of {rounds} interleaved rounds over a veth in copy mode. The whole server side (softirq, xdp-cache, memcached) has one core and \
-         the generator another. Every reply is checked. The reflector sends each request straight back, and is the limit of this path."
+         the generator another. Where the machine allows, a closed loop runs both with idle cores sleeping and with them polling, and each \
+         server is credited with its faster way. Every reply is checked. The reflector sends each request straight back, and is the limit of this path."
     );
     let mut page = Page::new("xdp-cache compare", &method);
     let has = |kind: Kind| comparisons.iter().any(|comparison| comparison.scenario.series == kind);

@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::contender::{Contender, Sample, Server};
+use super::contender::{Contender, Server};
+use super::idling::Idling;
 use super::scenarios::Scenario;
 use super::station::{Cores, Station};
+use super::trial::Trial;
 use crate::host::process;
 use crate::lab;
 use crate::load::Options;
@@ -34,8 +36,8 @@ impl Rig {
         Ok(Self { stations, cores, appliance_arguments: appliance_arguments.into() })
     }
 
-    /// For each server, a sample of each round. `load` is the scenario's, with a duration for one
-    /// round and perhaps a rate.
+    /// A trial for each server. `load` is the scenario's, with a duration for one round and perhaps
+    /// a rate.
     pub fn measure(
         &mut self,
         scenario: &Scenario,
@@ -43,7 +45,7 @@ impl Rig {
         load: &Options,
         rounds: u32,
         announce: &dyn Fn(u32),
-    ) -> Result<Vec<Vec<Sample>>> {
+    ) -> Result<Vec<Trial>> {
         while self.stations.len() < servers.len() {
             self.stations.push(Station::new(self.cores, &self.appliance_arguments)?);
         }
@@ -58,24 +60,20 @@ impl Rig {
         let mut contenders = (stations.iter().zip(servers).zip(&loads))
             .map(|((station, &server), load)| Contender::start(station, server, scenario, load))
             .collect::<Result<Vec<_>>>()?;
-        // A pause would let an open loop's backlog go, and so hide it.
-        let turns = match load.rate {
-            Some(_) => 1,
-            None => load.duration.div_duration_f64(TURN).ceil() as u32,
-        };
-        let mut samples: Vec<Vec<Sample>> = servers.iter().map(|_| Vec::new()).collect();
+        let turns = schedule(load, Idling::available());
+        let mut trials: Vec<Trial> = servers.iter().map(|_| Trial::default()).collect();
         for round in 1..=rounds {
             announce(round);
-            for _ in 0..turns {
+            for &idling in &turns {
                 for contender in &mut contenders {
-                    contender.take_turn(load.duration / turns)?;
+                    contender.take_turn(load.duration / turns.len() as u32, idling)?;
                 }
             }
-            for (contender, samples) in contenders.iter_mut().zip(&mut samples) {
-                samples.push(contender.sample().with_context(|| format!("in {}", scenario.name))?);
+            for (contender, trial) in contenders.iter_mut().zip(&mut trials) {
+                trial.add(contender.end_round().with_context(|| format!("in {}", scenario.name))?);
             }
         }
-        Ok(samples)
+        Ok(trials)
     }
 
     /// The share of a core that an appliance without traffic uses.
@@ -84,5 +82,37 @@ impl Rig {
         let before = appliance.process.cpu_time()?;
         std::thread::sleep(duration);
         Ok((appliance.process.cpu_time()? - before).div_duration_f64(duration))
+    }
+}
+
+/// How the cores idle in each of a server's turns in a round.
+fn schedule(load: &Options, ways: &[Idling]) -> Vec<Idling> {
+    match load.rate {
+        // A pause would let an open loop's backlog go, and a late wake-up would pass for the server's.
+        Some(_) => ways.last().copied().into_iter().collect(),
+        None => {
+            ways.repeat(load.duration.div_duration_f64(TURN * ways.len() as u32).ceil() as usize)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Idling::{Polling, Sleeping};
+    use super::*;
+
+    #[test]
+    fn a_closed_loop_has_as_many_turns_of_each_way_and_an_open_loop_one_turn() {
+        let load = |milliseconds, rate| Options {
+            duration: Duration::from_millis(milliseconds),
+            rate,
+            ..Options::against(lab::SERVER)
+        };
+        let both = [Sleeping, Polling];
+        assert_eq!(schedule(&load(100, None), &both), both);
+        assert_eq!(schedule(&load(300, None), &both), [Sleeping, Polling, Sleeping, Polling]);
+        assert_eq!(schedule(&load(300, None), &[Sleeping]), [Sleeping; 3]);
+        assert_eq!(schedule(&load(300, Some(9)), &both), [Polling]);
+        assert_eq!(schedule(&load(300, Some(9)), &[Sleeping]), [Sleeping]);
     }
 }

@@ -96,6 +96,19 @@ impl<'a> Driver<'a> {
         }
     }
 
+    /// Has `work` count in the caller's `outcome`.
+    pub(super) fn adding_to<T>(
+        &mut self,
+        outcome: &mut Outcome,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        std::mem::swap(&mut self.outcome, outcome);
+        self.outcome.offered_rate = self.options.rate;
+        let result = work(self);
+        std::mem::swap(&mut self.outcome, outcome);
+        result
+    }
+
     /// Warms up, measures for `duration`, and lets the server finish. No time passes for the
     /// requests that are left until the next stretch begins.
     pub(super) fn stretch(
@@ -126,15 +139,14 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Waits until every request is answered or lost, and hands over the stretches so far.
-    pub(super) fn conclude(&mut self, wire: &mut dyn Wire) -> io::Result<Outcome> {
+    /// Waits until every request is answered or lost.
+    pub(super) fn conclude(&mut self, wire: &mut dyn Wire) -> io::Result<()> {
         self.clock.start();
         self.drain(wire, Duration::MAX)?;
         if let Some(Task::Set { key, .. }) = self.unsent.take() {
             self.keyspace.end_write(key, None);
         }
-        self.outcome.offered_rate = self.options.rate;
-        Ok(std::mem::take(&mut self.outcome))
+        Ok(())
     }
 
     /// Receives until nothing is in flight, or nothing has come for `quiet`; then stops the clock.

@@ -111,18 +111,27 @@ impl<'a> Generator<'a> {
 
     /// Runs for the options' duration. `warmed_up` is called when measuring begins.
     pub fn run(&mut self, warmed_up: &mut dyn FnMut()) -> Result<Outcome> {
-        self.stretch(self.duration, warmed_up)?;
-        self.conclude()
+        let mut outcome = Outcome::default();
+        self.stretch(self.duration, &mut outcome, warmed_up)?;
+        self.conclude(&mut outcome)?;
+        Ok(outcome)
     }
 
-    /// Runs a part of a load that takes turns with others. Each part has its own warm-up.
-    pub fn stretch(&mut self, duration: Duration, warmed_up: &mut dyn FnMut()) -> Result<()> {
-        Ok(self.driver.stretch(&mut *self.wire, duration, warmed_up)?)
+    /// Runs a part of a load that takes turns with others, and adds what it finds to `outcome`.
+    /// Each part has its own warm-up.
+    pub fn stretch(
+        &mut self,
+        duration: Duration,
+        outcome: &mut Outcome,
+        warmed_up: &mut dyn FnMut(),
+    ) -> Result<()> {
+        let wire = &mut *self.wire;
+        Ok(self.driver.adding_to(outcome, |driver| driver.stretch(wire, duration, warmed_up))?)
     }
 
-    /// What the stretches since the last call have found.
-    pub fn conclude(&mut self) -> Result<Outcome> {
-        Ok(self.driver.conclude(&mut *self.wire)?)
+    /// Waits for the requests that the stretches have left, and adds their fate to `outcome`.
+    pub fn conclude(&mut self, outcome: &mut Outcome) -> Result<()> {
+        Ok(self.driver.adding_to(outcome, |driver| driver.conclude(&mut *self.wire))?)
     }
 }
 

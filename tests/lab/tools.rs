@@ -195,6 +195,12 @@ fn demo_and_compare_report_on_every_server() {
         servers.iter().map(|server| server["server"].as_str().unwrap()).collect::<Vec<_>>(),
         ["memcached", "xdp-cache", "reflector"]
     );
+    for server in servers {
+        let by_idling = server["requests_per_second_by_idling"].as_object().unwrap();
+        let best = by_idling.values().filter_map(Value::as_f64).reduce(f64::max);
+        assert_eq!(server["requests_per_second"]["median"].as_f64(), best);
+        assert_eq!(by_idling[server["idling"].as_str().unwrap()].as_f64(), best);
+    }
     assert!(servers[1]["hit_ratio"].as_f64() > Some(0.99) && result["idle_core_share"].is_number());
     assert_eq!(std::fs::read_to_string(&page).unwrap().matches("<svg").count(), 4);
 }
@@ -211,15 +217,16 @@ fn no_time_passes_for_requests_between_a_loads_stretches() {
         ..load(Transport::Xdp, 100, 1000)
     };
     let mut generator = lab.client.enter(|| Generator::open(&load, &keyspace)).unwrap();
-    let mut stretch = || generator.stretch(Duration::from_millis(200), &mut || {}).unwrap();
+    let mut outcome = Outcome::default();
+    let mut stretch =
+        || generator.stretch(Duration::from_millis(200), &mut outcome, &mut || {}).unwrap();
     memcached.signal(Signal::SIGSTOP).unwrap();
     stretch();
     std::thread::sleep(load.timeout);
     stretch();
     memcached.signal(Signal::SIGCONT).unwrap();
     stretch();
-    let outcome = generator.conclude().unwrap();
+    generator.conclude(&mut outcome).unwrap();
     assert!(outcome.sent >= 20, "{}", outcome.sent);
     assert_eq!((outcome.answered, outcome.lost, outcome.wrong), (outcome.sent, 0, 0));
-    assert_eq!(generator.conclude().unwrap().sent, 0);
 }
