@@ -7,6 +7,7 @@ use std::process::{Child, Command, ExitStatus};
 use anyhow::{Context, Result, bail};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{Id, WaitPidFlag, waitid};
 use nix::unistd::Pid;
 
 pub struct Process {
@@ -32,8 +33,17 @@ impl Process {
         .into()
     }
 
+    /// A signal takes effect some time after it is sent, so SIGSTOP and SIGKILL are waited for.
     pub fn signal(&self, signal: Signal) -> Result<()> {
-        Ok(kill(Pid::from_raw(self.child.id() as i32), signal)?)
+        let pid = Pid::from_raw(self.child.id() as i32);
+        kill(pid, signal)?;
+        let effect = match signal {
+            Signal::SIGSTOP => WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED,
+            Signal::SIGKILL => WaitPidFlag::WEXITED,
+            _ => return Ok(()),
+        };
+        waitid(Id::Pid(pid), effect | WaitPidFlag::WNOWAIT)?;
+        Ok(())
     }
 
     pub fn exit_status(&mut self) -> Result<Option<ExitStatus>> {

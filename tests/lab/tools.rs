@@ -230,3 +230,19 @@ fn no_time_passes_for_requests_between_a_loads_stretches() {
     assert!(outcome.sent >= 20, "{}", outcome.sent);
     assert_eq!((outcome.answered, outcome.lost, outcome.wrong), (outcome.sent, 0, 0));
 }
+
+#[test]
+fn a_labs_process_has_stopped_or_ended_once_it_is_signalled_to() {
+    let lab = lab!();
+    let mut memcached = memcached(&lab);
+    for _ in 0..100 {
+        memcached.signal(Signal::SIGSTOP).unwrap();
+        for thread in std::fs::read_dir(memcached.proc("task")).unwrap() {
+            let status = std::fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
+            assert!(status.contains("State:\tT"), "{status}");
+        }
+        memcached.signal(Signal::SIGCONT).unwrap();
+    }
+    memcached.signal(Signal::SIGKILL).unwrap();
+    assert!(memcached.exit_status().unwrap().is_some());
+}
