@@ -170,7 +170,8 @@ fn assert_means_the_same_again(forward: &Forward<'_>) {
 fn replies(input: &[u8]) {
     let Some((&choice, bytes)) = input.split_first() else { return };
     let stats = ServerStats::parse(bytes);
-    let (_, sockets) = (Settings::of(&stats, &stats), Sockets::of(&stats));
+    let (_, sockets) =
+        (Settings::of(&stats, &stats), Sockets::of(&stats, &stats).unwrap_or_default());
     assert!(sockets.strangers(&[None], &[]).len() <= sockets.peers.len());
     let (lane, asked) = match choice % 2 {
         0 => (Lane::Text, b"gets a\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats\r\n".to_vec()),

@@ -8,6 +8,7 @@ use super::{Connection, Connector, Settings, Sockets, Stats};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_REPLY: usize = 32 << 20;
+const SURVEY_ATTEMPTS: usize = 100;
 
 pub(super) const NEEDS_AUTHENTICATION: &str =
     "it requires authentication, which cached replies would skip; run it without -Y and -S";
@@ -57,7 +58,15 @@ impl Probe {
     }
 
     pub fn sockets(&mut self) -> io::Result<Sockets> {
-        Ok(Sockets::of(&self.stats("conns")?))
+        let settings = self.stats("settings")?;
+        for _ in 0..SURVEY_ATTEMPTS {
+            if let Some(sockets) = Sockets::of(&self.stats("conns")?, &settings) {
+                return Ok(sockets);
+            }
+        }
+        Err(io::Error::other(
+            "memcached's `stats conns` does not show where it serves UDP; try again when it is less busy",
+        ))
     }
 
     pub fn stats(&mut self, kind: &str) -> io::Result<Stats> {

@@ -94,18 +94,20 @@ pub struct Sockets {
 }
 
 impl Sockets {
-    pub fn of(conns: &Stats) -> Self {
-        let mut sockets = Self::default();
+    /// From `stats conns` and `stats settings`. `None` if it is worth asking again: memcached reads
+    /// a busy UDP socket's state without a lock, and may then give only a client's address for it.
+    pub fn of(conns: &Stats, settings: &Stats) -> Option<Self> {
+        let (mut sockets, mut udp_readings) = (Self::default(), Vec::new());
         for (descriptor, address) in
             conns.0.iter().filter_map(|(name, value)| Some((name.strip_suffix(":addr")?, value)))
         {
             let field = |name: &str| conns.text(&format!("{descriptor}:{name}"));
             // A socket at rest reports only its own address.
             let own = endpoint(field("listen_addr").unwrap_or(address));
-            if field("state") == Some("conn_listening") || field("UDP").is_some() {
-                sockets
-                    .endpoints
-                    .extend(own.map(|own| Endpoint { udp: field("UDP").is_some(), ..own }));
+            if field("UDP").is_some() {
+                udp_readings.push([endpoint(address), own]);
+            } else if field("state") == Some("conn_listening") {
+                sockets.endpoints.extend(own);
             } else {
                 sockets.peers.push(Peer {
                     descriptor: descriptor.parse().unwrap_or(0),
@@ -114,9 +116,23 @@ impl Sockets {
                 });
             }
         }
+        let udp_port = settings.number("udpport").and_then(|port| u16::try_from(port).ok());
+        let udp_endpoints = udp_readings.into_iter().map(|reading| {
+            reading.into_iter().flatten().find(|own| sockets.may_have_udp(own, udp_port))
+        });
+        sockets.endpoints.extend(udp_endpoints.collect::<Option<Vec<_>>>()?);
         sockets.endpoints.sort();
         sockets.endpoints.dedup();
-        sockets
+        Some(sockets)
+    }
+
+    /// memcached binds UDP to the addresses that it binds TCP to, with `-U` or the port in `-l`.
+    fn may_have_udp(&self, Endpoint { address, udp }: &Endpoint, udp_port: Option<u16>) -> bool {
+        let has_udp_port = udp_port.is_none_or(|port| port == address.port());
+        let is_beside = |tcp: &Endpoint| {
+            tcp.address == *address || (tcp.address.ip() == address.ip() && has_udp_port)
+        };
+        *udp && self.endpoints.iter().any(is_beside)
     }
 
     /// The peers that are not among the connections with these ends.
@@ -154,10 +170,31 @@ mod tests {
         let peer = |fd, client| {
             format!("STAT {fd}:addr tcp:{client}\r\nSTAT {fd}:listen_addr tcp:127.0.0.1:11211\r\n")
         };
-        let sockets = Sockets::of(&Stats::parse(
-            (peer(7, "127.0.0.1:4000") + &peer(8, "192.0.2.1:4000")).as_bytes(),
-        ));
+        let conns = peer(7, "127.0.0.1:4000") + &peer(8, "192.0.2.1:4000");
+        let sockets = Sockets::of(&Stats::parse(conns.as_bytes()), &Stats::default()).unwrap();
         let strangers = sockets.strangers(&["127.0.0.1:4000".parse().ok()], &[]);
         assert!(matches!(strangers[..], [Peer { descriptor: 8, .. }]));
+    }
+
+    #[test]
+    fn a_clients_address_is_never_taken_for_memcacheds_own() {
+        let udp_endpoint = |addr: &str, listen_addr: Option<&str>| {
+            let mut conns = format!(
+                "STAT 3:addr tcp:192.0.2.2:11211\nSTAT 3:state conn_listening\nSTAT 4:UDP UDP\nSTAT 4:addr {addr}\n"
+            );
+            conns.extend(listen_addr.map(|own| format!("STAT 4:listen_addr {own}\n")));
+            let sockets =
+                Sockets::of(&Stats::parse(conns.as_bytes()), &Stats::parse(b"STAT udpport 9\n"))?;
+            sockets.endpoints.iter().find(|endpoint| endpoint.udp).map(ToString::to_string)
+        };
+        let (client, leftover) = ("udp:192.0.2.1:50405", Some("tcp:192.0.2.2:11211"));
+        for own in ["udp:192.0.2.2:9", "udp:192.0.2.2:11211"] {
+            for (addr, listen_addr) in [(own, None), (own, leftover), (client, Some(own))] {
+                assert_eq!(udp_endpoint(addr, listen_addr).as_deref(), Some(own));
+            }
+        }
+        for client in [client, "udp:192.0.2.2:50405", "udp:192.0.2.1:9"] {
+            assert_eq!([None, leftover].map(|own| udp_endpoint(client, own)), [None, None]);
+        }
     }
 }

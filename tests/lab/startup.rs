@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use xdp_cache::internals::{ServerStats, Sockets};
+
 use crate::support::*;
 
 /// Checks that it fails with one line that has these words, and leaves nothing attached.
@@ -131,4 +133,27 @@ fn flags_come_from_the_environment_too() {
     let lines: Vec<serde_json::Value> =
         process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(lines.iter().any(|line| line["policy"] == "sieve"));
+}
+
+#[test]
+fn it_finds_where_a_memcached_under_udp_load_listens() {
+    let lab = lab!();
+    let _memcached = memcached(&lab);
+    let keyspace = stored_keys(&lab, 100, ValueSize(32, 32));
+    let mut tcp = Tcp::connect(&lab.client, SERVER);
+    let mut stats = |kind| ServerStats::parse(tcp.ask(format!("stats {kind}\r\n")).as_bytes());
+    let settings = stats("settings");
+    let at_rest = Sockets::of(&stats("conns"), &settings).unwrap().endpoints;
+    assert_eq!(at_rest.iter().filter(|endpoint| endpoint.udp).count(), 2);
+    let (mut whole, load) = (0, Load { flows: 2, ..load(Transport::Udp, 100, 30_000) });
+    std::thread::scope(|scope| {
+        let load = scope.spawn(|| run(&lab, &load, &keyspace));
+        while !load.is_finished() {
+            if let Some(sockets) = Sockets::of(&stats("conns"), &settings) {
+                assert_eq!(sockets.endpoints, at_rest);
+                whole += 1;
+            }
+        }
+    });
+    assert!(whole > 0);
 }
