@@ -154,14 +154,15 @@ fn sim_reads_what_tcpdump_wrote() {
             .server
             .spawn(
                 "tcpdump",
-                &format!("-Z root -U --immediate-mode -i {interface} -w {file} dst port 11211"),
+                &format!("-Z root -U --immediate-mode -s 8192 -B 16384 -i {interface} -w {file} dst port 11211"),
                 None,
             )
             .unwrap();
         eventually("tcpdump", || tcpdump.log().contains("listening"));
         Tcp::connect(&lab.client, SERVER).ask(set("k", &"v".repeat(5000)) + "get k k\r\n");
         Udp::connect(&lab.client, SERVER_V6).ask("get k\r\n");
-        eventually("the capture", || std::fs::read(&file).unwrap().ends_with(b"get k\r\n"));
+        // The closed connection's last segments may come after the datagram.
+        eventually("the capture", || text(&std::fs::read(&file).unwrap()).contains("get k\r\n"));
         tcpdump.signal(Signal::SIGINT).unwrap();
         exit_code(&mut tcpdump);
         let result = &json(&lab.client, &format!("sim --trace {file} --entries 16"))["results"][0];
