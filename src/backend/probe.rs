@@ -22,7 +22,11 @@ pub enum ProbeError {
     Unsafe(&'static str),
 }
 
-pub struct Probe(Connection);
+pub struct Probe {
+    connection: Connection,
+    /// `stats settings`, as [`Probe::settings`] read it. memcached's ports last as long as it does.
+    settings: Stats,
+}
 
 impl Probe {
     pub fn connect(connector: &Arc<Connector>) -> io::Result<Self> {
@@ -30,7 +34,7 @@ impl Probe {
         connection.socket.set_nonblocking(false)?;
         connection.socket.set_read_timeout(Some(TIMEOUT))?;
         connection.socket.set_write_timeout(Some(TIMEOUT))?;
-        Ok(Self(connection))
+        Ok(Self { connection, settings: Stats::default() })
     }
 
     /// Checks that this memcached can be fronted safely.
@@ -54,13 +58,15 @@ impl Probe {
                 "it lacks the meta commands; upgrade it to 1.6.18 or later",
             ));
         }
-        Settings::of(&self.stats("")?, &self.stats("settings")?).map_err(ProbeError::Unsafe)
+        let general = self.stats("")?;
+        self.settings = self.stats("settings")?;
+        Settings::of(&general, &self.settings).map_err(ProbeError::Unsafe)
     }
 
+    /// Only after [`Probe::settings`].
     pub fn sockets(&mut self) -> io::Result<Sockets> {
-        let settings = self.stats("settings")?;
         for _ in 0..SURVEY_ATTEMPTS {
-            if let Some(sockets) = Sockets::of(&self.stats("conns")?, &settings) {
+            if let Some(sockets) = Sockets::of(&self.stats("conns")?, &self.settings) {
                 return Ok(sockets);
             }
         }
@@ -76,12 +82,12 @@ impl Probe {
 
     /// Waits for `duration`, but fails as soon as memcached hangs up.
     pub fn watch(&mut self, duration: Duration) -> io::Result<()> {
-        self.0.socket.set_read_timeout(Some(duration))?;
-        match self.0.socket.read(&mut [0]) {
+        self.connection.socket.set_read_timeout(Some(duration))?;
+        match self.connection.socket.read(&mut [0]) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
             {
-                self.0.socket.set_read_timeout(Some(TIMEOUT))
+                self.connection.socket.set_read_timeout(Some(TIMEOUT))
             }
             Err(error) => Err(error),
             Ok(_) => Err(hung_up()),
@@ -89,10 +95,10 @@ impl Probe {
     }
 
     fn ask(&mut self, command: &[u8], is_whole: impl Fn(&[u8]) -> bool) -> io::Result<Vec<u8>> {
-        self.0.socket.write_all(command)?;
+        self.connection.socket.write_all(command)?;
         let (mut reply, mut chunk) = (Vec::new(), [0; 16 << 10]);
         while !is_whole(&reply) {
-            match self.0.socket.read(&mut chunk) {
+            match self.connection.socket.read(&mut chunk) {
                 Ok(0) => return Err(hung_up()),
                 Ok(_) if reply.len() > MAX_REPLY => {
                     return Err(io::Error::other("its reply has no end"));
