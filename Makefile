@@ -3,7 +3,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 BUILD := build-essential clang llvm libelf-dev zlib1g-dev libpcap-dev m4 pkg-config
 LAB := memcached iproute2 ethtool nftables
 TESTS := libmemcached-tools python3-pymemcache nutcracker prometheus tcpdump iputils-ping openssl systemd dpkg-dev
-VM := qemu-system-x86 busybox-static cpio kmod
+VM := busybox-static cpio kmod debian-archive-keyring
 BINARY := $(or $(CARGO_TARGET_DIR),target)/release/xdp-cache
 comma := ,
 # Only the test binaries run as root, so that nothing in target/ comes to belong to it.
@@ -46,7 +46,7 @@ fuzz: packages
 
 vm-test: build
 	@deploy/install-packages $(TESTS) $(VM)
-	$(SUDO) tests/vm/run $(BINARY)
+	$(SUDO) env VM_CACHE=$(or $(VM_CACHE),$(dir $(BINARY))../vm) tests/vm/run $(BINARY) $(ARGS)
 
 deb: build
 	@deploy/install-packages dpkg-dev

@@ -1,0 +1,46 @@
+"""Real clients get the right answers, from the cache, in each mode."""
+
+import clients
+from appliance import serving
+from clients import tcp, udp
+from guest import GUEST, Guest, host
+from report import check, eventually
+
+
+def gets_seen_by_memcached() -> int:
+    return int(tcp("stats\r\n").split("STAT cmd_get ")[1].split()[0])
+
+
+def check_clients(guest: Guest, flags: str, mode: str, queues: list[str]) -> None:
+    with serving(guest, f"--memory 16M --take-over --user nobody {flags}") as cache:
+        check(f"attached in {mode} mode", cache.metrics().mode() == mode, cache.metrics().mode())
+        tcp("set k 0 0 3\r\nold\r\n")
+        before = gets_seen_by_memcached()
+        check("1,000 gets are right", all("old" in udp("get k\r\n") for _ in range(1000)))
+        check("fewer than 20 reach memcached", gets_seen_by_memcached() - before < 20)
+        served = eventually(lambda: all(cache.metrics().total("hits_total", queue=queue) for queue in queues), 10)
+        check(f"{' and '.join(queues)} both serve", served)
+        check("a set is seen", tcp("set k 0 0 3\r\nnew\r\n") == "STORED\r\n" and "new" in udp("get k\r\n"))
+        check("a delete is seen", udp("delete k\r\n") == "DELETED\r\n" and udp("get k\r\n") == "END\r\n")
+        check("ping is unaffected", clients.pings())
+        for flag in ["--udp", ""]:
+            report = host(f"memcaslap -s {GUEST}:11211 {flag} -v 1.0 -T 1 -c 4 -w 1k -X 100 -x 5000")
+            verified = "verify_failed: 0\n" in report and "verify_misses: 0\n" in report
+            check(f"memcaslap verifies over {'UDP' if flag else 'TCP'}", verified, report)
+        report = host(f"memccapable -h {GUEST} -p 11211 -t 30", check=False)
+        check("memccapable passes 54", report.count("[pass]") == 54, report)
+        counts = clients.load(guest)
+        clean = counts["answered"] >= 2000 and counts["stale"] + counts["wrong"] + counts["lost"] == 0
+        check("2,000 mixed requests, none stale, wrong or lost", clean, counts)
+        tcp("set k 0 0 4\r\nkept\r\n")
+        cache.stop("KILL")
+        answers = eventually(lambda: "kept" in udp("get k\r\n", 2) and "kept" in tcp("get k\r\n"))
+        check("memcached answers after SIGKILL", answers)
+
+
+def clients_native(guest: Guest) -> None:
+    check_clients(guest, "", "copy" if guest.machine.kernel == "6.1" else "zero-copy", ["0", "1"])
+
+
+def clients_generic(guest: Guest) -> None:
+    check_clients(guest, "--queues 1 --xdp-mode generic", "generic", ["1", "relay"])

@@ -1,0 +1,47 @@
+"""Traffic from the host's side to the guest."""
+
+import json
+import socket
+
+from guest import GUEST, Guest, host
+from report import Failure, wait
+
+MEMCACHED = (GUEST, 11211)
+UDP_HEADER = b"\0\1\0\0\0\1\0\0"
+
+
+def tcp(request: str) -> str:
+    with socket.create_connection(MEMCACHED, timeout=20) as stream:
+        stream.sendall(request.encode())
+        stream.shutdown(socket.SHUT_WR)
+        return stream.makefile(newline="").read()
+
+
+def udp(request: str, seconds: float = 20) -> str:
+    """Asks once, from a new port."""
+    with socket.socket(type=socket.SOCK_DGRAM) as datagrams:
+        datagrams.settimeout(seconds)
+        datagrams.sendto(UDP_HEADER + request.encode(), MEMCACHED)
+        return datagrams.recv(2048)[len(UDP_HEADER) :].decode()
+
+
+def pings(count: int = 5, size: int = 1472) -> bool:
+    """Whether the first `count` pings all came back, unfragmented and unchanged."""
+    printed = host(f"ping -n -c {count} -i 0.1 -w 20 -M do -s {size} {GUEST}", check=False)
+    return all(f"icmp_seq={number + 1} ttl" in printed for number in range(count)) and "wrong data" not in printed
+
+
+def wait_for_network() -> None:
+    """igb's link takes a moment to return after a reset."""
+    wait("the guest to answer a ping", lambda: " 0% packet loss" in host(f"ping -n -c 1 -W 1 {GUEST}", check=False), 40)
+
+
+def load(guest: Guest, requests: int = 2000) -> dict[str, int]:
+    """The counts from a run of checked reads and writes."""
+    workload = "--keys 200 --writes 5% --value-size 16-1K --flows 64 --in-flight 16"
+    bounds = f"--warm-up 0s --requests {requests} --duration 60s --timeout 10s"
+    printed = host(f"{guest.binary} load {GUEST}:11211 {workload} {bounds} --json", check=False)
+    if "{" not in printed:
+        raise Failure(f"the load did not run: {printed}")
+    result = json.JSONDecoder().raw_decode(printed[printed.index("{") :])[0]
+    return {name: result[name] for name in ("answered", "stale", "wrong", "lost")}
