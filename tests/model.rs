@@ -1,9 +1,6 @@
 //! Model-checks the table's own source with loom: every interleaving, and every weak-memory outcome.
 #![allow(dead_code, unused_imports, reason = "only part of the included source is exercised")]
 
-#[path = "../src/policy/mod.rs"]
-mod policy;
-
 #[path = "../src/cache"]
 mod cache {
     pub mod config;
@@ -11,6 +8,7 @@ mod cache {
     pub mod gate;
     pub mod geometry;
     pub mod holds;
+    pub mod policy;
     pub mod shard;
     pub mod table;
     pub mod writer;

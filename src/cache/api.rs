@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::config::{Config, ConfigError};
 use super::{Geometry, Lookup, MAX_VALUE, Meta, Table, Ticket};
-use crate::policy::Stats;
+use crate::cache::policy::Stats;
 
 /// A thread-safe cache of byte strings in fixed memory.
 ///

@@ -1,6 +1,6 @@
 //! What a cache is built from.
 
-use crate::policy::{MAX_WAYS, Params, PolicyKind};
+use crate::cache::policy::{MAX_WAYS, Params, PolicyKind};
 
 const MIN_MEMORY: usize = 1 << 20;
 

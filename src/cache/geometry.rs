@@ -5,7 +5,7 @@
 
 use super::config::{Config, ConfigError};
 use super::entry;
-use crate::policy::{Params, PolicyKind};
+use crate::cache::policy::{Params, PolicyKind};
 
 const WAYS_PER_SHARD: usize = 512;
 /// The entry that fills ways and arena at the same time: a 16-byte key and a 32-byte value.

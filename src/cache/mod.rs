@@ -8,6 +8,7 @@ mod entry;
 mod gate;
 mod geometry;
 mod holds;
+pub mod policy;
 mod shard;
 mod sync;
 mod table;

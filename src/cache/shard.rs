@@ -8,7 +8,7 @@ use wide::u8x16;
 use super::entry::Entry;
 use super::geometry::Geometry;
 use super::sync::{AtomicU64, Ordering::Relaxed};
-use crate::policy::Way;
+use crate::cache::policy::Way;
 
 /// A key's tag, never 0.
 #[inline]

@@ -14,7 +14,7 @@ use super::sync::{
     AtomicU64, Mutex, MutexGuard, Ordering::Relaxed, READ_ATTEMPTS, Words, prefetch,
 };
 use super::writer::{Ledger, Writer, hash_key};
-use crate::policy::{Access, Stats, Way};
+use crate::cache::policy::{Access, Stats, Way};
 
 /// A key with its hash, from [`Table::key`].
 #[derive(Clone, Copy, Debug)]

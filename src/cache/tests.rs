@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use super::*;
-use crate::policy::PolicyKind;
+use crate::cache::policy::PolicyKind;
 
 const MIB: usize = 1 << 20;
 const FOREVER: Meta = Meta { expires: u64::MAX, cas: 7, flags: 9, marks: 3 };

@@ -11,7 +11,7 @@ use super::gate::{Gate, Plan};
 use super::geometry::Geometry;
 use super::shard::{self, Shard};
 use super::sync::Ordering::Relaxed;
-use crate::policy::{Access, MAX_WAYS, Sets, Stats, Way};
+use crate::cache::policy::{Access, MAX_WAYS, Sets, Stats, Way};
 
 /// Stores between two changes to the number of sets, each of which costs the policy its memory.
 const STORES_BETWEEN_PLANS: u32 = 512;

@@ -1,0 +1,3 @@
+//! Ethernet, IP and UDP on bytes.
+
+pub mod packet;

@@ -1,0 +1,204 @@
+//! The Prometheus text page.
+
+use std::fmt::{Display, Write};
+
+use hdrhistogram::Histogram;
+
+use super::Board;
+use crate::engine::Counter::{self, *};
+use crate::server::event_loop::{Report, Source};
+
+const DROPS: [(&str, Counter); 13] = [
+    ("malformed", DropMalformed),
+    ("reflection", DropReflection),
+    ("reply_limit", DropReplyLimit),
+    ("overload", DropOverload),
+    ("timeout", DropTimeout),
+    ("backend_lost", DropBackend),
+    ("memory", DropMemory),
+    ("connection_limit", DropConnectionLimit),
+    ("send_failed", DropSend),
+    ("kernel_rx_ring_full", KernelRingFull),
+    ("kernel_fill_ring_empty", KernelFillEmpty),
+    ("kernel_invalid_descriptor", KernelInvalid),
+    ("kernel_other", KernelOther),
+];
+
+/// Bucket bounds are 1 µs times powers of two, up to about 4 s.
+const BUCKETS: u32 = 23;
+
+struct Page(String);
+
+impl Page {
+    /// Each sample is what follows the name, labels included, and a value.
+    fn family<V: Display>(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, V)>,
+    ) {
+        // Writing to a String cannot fail.
+        let _ = writeln!(self.0, "# HELP xdp_cache_{name} {help}\n# TYPE xdp_cache_{name} {kind}");
+        for (labels, value) in samples {
+            let _ = writeln!(self.0, "xdp_cache_{name}{labels} {value}");
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: u64) {
+        self.family(
+            name,
+            if name.ends_with("_total") { "counter" } else { "gauge" },
+            help,
+            [(String::new(), value)],
+        );
+    }
+
+    fn histogram(&mut self, name: &str, help: &str, nanoseconds: &Histogram<u64>) {
+        let count = nanoseconds.len() as f64;
+        let buckets = (0..BUCKETS).map(|power| {
+            let bound = 1000_u64 << power;
+            (
+                format!("_bucket{{le=\"{}\"}}", bound as f64 / 1e9),
+                nanoseconds.count_between(0, bound) as f64,
+            )
+        });
+        let rest = [
+            ("_bucket{le=\"+Inf\"}", count),
+            ("_sum", nanoseconds.mean() * count / 1e9),
+            ("_count", count),
+        ];
+        self.family(
+            name,
+            "histogram",
+            help,
+            buckets.chain(rest.map(|(suffix, value)| (suffix.into(), value))),
+        );
+    }
+}
+
+fn escape(label: &str) -> String {
+    label.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
+}
+
+pub fn render(board: &Board) -> String {
+    let mut page = Page(String::new());
+    let table = &board.context.shared.table;
+    let ((stats, bytes), geometry, total) = (table.stats(), table.geometry(), board.total());
+    let (is_ready, backend_is_up) = (board.not_ready().is_none(), board.backend_is_up());
+    let state = board.state();
+
+    let info = format!(
+        "{{version=\"{}\",interface=\"{}\",xdp_mode=\"{}\",policy=\"{}\",ways=\"{}\"}}",
+        env!("CARGO_PKG_VERSION"),
+        escape(&board.interface),
+        board.mode,
+        geometry.policy,
+        geometry.params.ways
+    );
+    page.family("info", "gauge", "How the appliance runs.", [(info, 1)]);
+
+    let mut queues: Vec<(String, Vec<&Report>)> = Vec::new();
+    for (source, report) in &state.threads {
+        let queue =
+            if let Source::Queue(queue) = source { queue.to_string() } else { "relay".into() };
+        match queues.last_mut() {
+            Some((last, reports)) if *last == queue => reports.push(report),
+            _ => queues.push((queue, vec![report])),
+        }
+    }
+    let by_queue = |label: &str, counter: Counter, only: Option<&str>| -> Vec<(String, u64)> {
+        let wanted = queues.iter().filter(|(queue, _)| only.is_none_or(|only| only == queue));
+        let sum =
+            |reports: &[&Report]| reports.iter().map(|report| report.tally.counters[counter]).sum();
+        wanted
+            .map(|(queue, reports)| (format!("{{{label},queue=\"{queue}\"}}"), sum(reports)))
+            .collect()
+    };
+    let by_transport = |udp: Counter, tcp: Counter| {
+        [
+            by_queue("transport=\"udp\"", udp, None),
+            by_queue("transport=\"tcp\"", tcp, Some("relay")),
+        ]
+        .concat()
+    };
+    page.family(
+        "hits_total",
+        "counter",
+        "Keys read from the cache.",
+        by_transport(UdpHits, TcpHits),
+    );
+    page.family(
+        "misses_total",
+        "counter",
+        "Keys read from memcached.",
+        by_transport(UdpMisses, TcpMisses),
+    );
+    let drops = DROPS
+        .iter()
+        .flat_map(|(reason, counter)| by_queue(&format!("reason=\"{reason}\""), *counter, None));
+    page.family("drops_total", "counter", "Datagrams dropped and connections closed.", drops);
+
+    let held =
+        |measure: fn(&Report) -> usize| state.threads.values().map(measure).sum::<usize>() as u64;
+    for (name, help, value) in [
+        ("fetches_total", "Fetches sent to memcached.", total.counters[Fetches]),
+        (
+            "shared_fetches_total",
+            "Misses that joined a fetch in flight.",
+            total.counters[SharedFetches],
+        ),
+        ("fills_total", "Fetched items that were cached.", total.counters[Fills]),
+        ("rejections_total", "Fetched items that the policy turned away.", stats.rejections),
+        ("writes_total", "Commands forwarded under a hold.", total.counters[Writes]),
+        ("invalidations_total", "Entries dropped because their key was written.", stats.removals),
+        ("evictions_total", "Entries dropped to make room.", stats.evictions),
+        ("expiries_total", "Reads that found their entry expired.", total.counters[Expiries]),
+        ("clears_total", "Times that the whole cache was emptied.", stats.clears),
+        (
+            "tokens_returned_total",
+            "Recache tokens taken by a fetch and handed back.",
+            total.counters[TokensReturned],
+        ),
+        ("connections_total", "Client connections accepted.", total.counters[Connections]),
+        ("entries", "Entries in the cache.", stats.size),
+        ("entry_bytes", "Bytes that the entries fill.", bytes),
+        ("memory_bytes", "Bytes reserved for table and values.", geometry.bytes() as u64),
+        ("holds", "Writes that memcached has yet to confirm.", table.holds()),
+        ("sessions", "Open connections and datagrams in progress.", held(|report| report.sessions)),
+        ("buffered_bytes", "Bytes buffered for clients.", held(|report| report.buffered_bytes)),
+        ("frames_sending", "AF_XDP frames waiting to be sent.", held(|report| report.frames_out)),
+        ("ready", "1 while attached and caching.", is_ready.into()),
+        ("paused", "1 while nothing may be cached.", table.is_paused().into()),
+        ("backend_up", "1 while memcached answers.", backend_is_up.into()),
+        ("link_up", "1 while the interface has a link.", state.health.link_up.into()),
+        (
+            "fast_path_open",
+            "1 while some UDP can take the AF_XDP path.",
+            state.health.fast_path_open.into(),
+        ),
+        (
+            "bypassing_connections",
+            "Connections to memcached that keep the cache off.",
+            state.health.bypassing as u64,
+        ),
+        (
+            "direct_connections",
+            "Later connections to memcached that the relay cannot see.",
+            state.health.direct as u64,
+        ),
+    ] {
+        page.single(name, help, value);
+    }
+    page.histogram(
+        "hit_duration_seconds",
+        "From taking a batch to handing over its hits.",
+        &total.hit_latency,
+    );
+    page.histogram(
+        "miss_duration_seconds",
+        "From queueing a fetch to reading its answer.",
+        &total.miss_latency,
+    );
+    page.0
+}

@@ -1,0 +1,94 @@
+//! The appliance's flags.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use clap::Args;
+use ipnet::IpNet;
+
+use crate::cache::policy::PolicyKind;
+use crate::server::backend::Address;
+use crate::server::units::{self, NumberList};
+use crate::server::xdp::Mode;
+
+pub const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9151);
+
+#[derive(Args, Clone, Debug)]
+pub struct Options {
+    /// Receive queues to serve through AF_XDP, such as 0-7 or 0,2; the relay takes the rest [default: all]
+    #[arg(long, value_name = "LIST")]
+    pub queues: Option<NumberList>,
+    /// Network interface [default: the default route's]
+    #[arg(long, value_name = "NAME")]
+    pub interface: Option<String>,
+    /// Cores for the workers, dealt out in turn [default: all]
+    #[arg(long, value_name = "LIST")]
+    pub cores: Option<NumberList>,
+    /// The TCP port of the memcached on this host
+    #[arg(long, default_value_t = 11211)]
+    pub port: u16,
+    /// Memory for table and values together, from 1M
+    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = units::size)]
+    pub memory: usize,
+    /// Replacement policy
+    #[arg(long, value_enum, default_value_t)]
+    pub policy: PolicyKind,
+    /// Entries in a set, 1 to 32 [default: 16; 1 for the bmc policies]
+    #[arg(long, value_name = "N")]
+    pub ways: Option<usize>,
+    /// Hit points, for bmc-challenger and lru-challenger
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    pub hp: u8,
+    /// The longest that an entry is served before it is fetched again
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::duration)]
+    pub max_age: Duration,
+    /// Also serve TCP and UDP on this address
+    #[arg(long, value_name = "IP:PORT", value_delimiter = ',')]
+    pub listen: Vec<SocketAddr>,
+    /// The memcached to front: HOST:PORT or the path of a Unix socket [default: this host's --port]
+    #[arg(long, value_name = "ADDR")]
+    pub backend: Option<Address>,
+    /// Sources that may take the fast path, which skips the firewall [default: the interface's subnets, or nobody if there are input rules]
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
+    pub allow: Vec<IpNet>,
+    /// UDP reply bytes a second for each source address, such as 10M [default: no limit]
+    #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
+    pub reply_limit: Option<NonZeroU64>,
+    /// Client connections open at once
+    #[arg(long, value_name = "N", default_value_t = 65536, value_parser = clap::value_parser!(u32).range(1..))]
+    pub max_connections: u32,
+    /// Where /metrics, /healthz and /readyz are served; a bare port means loopback [default: 127.0.0.1:9151]
+    #[arg(long, value_name = "ADDR", value_parser = parse_metrics_address)]
+    pub metrics: Option<SocketAddr>,
+    /// How frames reach the workers
+    #[arg(long, value_name = "MODE", value_enum, default_value_t)]
+    pub xdp_mode: Mode,
+    /// Spin instead of sleeping: lower latency for a whole core a queue
+    #[arg(long)]
+    pub busy_poll: bool,
+    /// Reset the connections that memcached already has, so that their clients come back through the relay
+    #[arg(long)]
+    pub take_over: bool,
+    /// Run as this user, with no capabilities, once set up
+    #[arg(long, value_name = "NAME")]
+    pub user: Option<String>,
+}
+
+pub fn parse_metrics_address(text: &str) -> Result<SocketAddr, String> {
+    match (text.trim_start_matches(':').parse(), text.parse()) {
+        (Ok(port), _) => Ok(SocketAddr::new(DEFAULT_METRICS.ip(), port)),
+        (_, Ok(Address::Tcp(address))) => Ok(address),
+        _ => Err("give a port, or HOST:PORT".into()),
+    }
+}
+
+fn parse_network(text: &str) -> Result<IpNet, String> {
+    let network = text.parse().ok().or_else(|| text.parse::<IpAddr>().ok().map(IpNet::from));
+    network.ok_or_else(|| "give an address or a network such as 10.0.0.0/24".into())
+}
+
+fn parse_rate(text: &str) -> Result<NonZeroU64, String> {
+    NonZeroU64::new(units::size(text)? as u64)
+        .ok_or_else(|| "give at least 1, or leave the flag out".into())
+}

@@ -1,0 +1,96 @@
+//! Vanilla memcached, the appliance and the limit, over every scenario.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::Args;
+use clap::builder::PossibleValuesParser;
+use serde_json::json;
+
+use super::contender::Server;
+use super::findings::Comparison;
+use super::rig::Rig;
+use super::{page, scenarios};
+use crate::server::units;
+use crate::tools::{load, report};
+
+const IDLE: &str = "idle";
+
+#[derive(Args, Clone, Debug)]
+pub struct Options {
+    /// Run just these scenarios
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(scenarios::all().iter().map(|scenario| scenario.name).chain([IDLE])))]
+    only: Vec<String>,
+    /// Interleaved rounds of each
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// Measuring time for each server in each round
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = units::duration)]
+    duration: Duration,
+    /// Give the appliance --busy-poll
+    #[arg(long)]
+    busy_poll: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write a report with charts
+    #[arg(long, value_name = "FILE")]
+    html: Option<PathBuf>,
+    /// Also write the chart of throughput against hit ratio
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
+
+/// Returns what is to be printed.
+pub fn run(options: &Options) -> Result<String> {
+    [&options.html, &options.svg]
+        .into_iter()
+        .flatten()
+        .try_for_each(|path| report::check_writable(path))?;
+    anyhow::ensure!(
+        options.duration >= Duration::from_millis(100),
+        "that is too short to measure; give a --duration of 100ms or more"
+    );
+    let is_wanted =
+        |name: &str| options.only.is_empty() || options.only.iter().any(|only| only == name);
+    let scenarios: Vec<_> =
+        scenarios::all().into_iter().filter(|scenario| is_wanted(scenario.name)).collect();
+    let mut rig = Rig::new(if options.busy_poll { "--busy-poll" } else { "" })?;
+    let (mut comparisons, mut peak, count) = (Vec::new(), None, scenarios.len());
+    for (number, scenario) in (1..).zip(scenarios) {
+        eprintln!("{number} of {count}: {}", scenario.name);
+        if scenario.share_of_peak.is_some() && peak.is_none() {
+            let load = load::Options { duration: options.duration, ..scenario.load.clone() };
+            let trials = rig.measure(&scenario, &[Server::Vanilla], &load, 1, &|_| {})?;
+            peak = trials[0].rates().into_values().reduce(f64::max);
+        }
+        let rate =
+            scenario.share_of_peak.zip(peak).map(|(share, peak)| (share * peak).max(1.0) as u64);
+        comparisons.push(Comparison::measure(
+            &mut rig,
+            scenario,
+            options.rounds,
+            options.duration,
+            rate,
+            &|_| {},
+        )?);
+    }
+    let idle =
+        is_wanted(IDLE).then(|| rig.idle_share(options.duration * options.rounds)).transpose()?;
+    let notes = page::notes(&comparisons, idle);
+    if let Some(path) = &options.html {
+        report::save(path, page::render(&comparisons, options.rounds, &notes))?;
+    }
+    if let Some(path) = &options.svg {
+        report::save(path, page::hit_ratio_chart(&comparisons).svg())?;
+    }
+    if !options.json {
+        return Ok(format!("{}\n{}\n", page::table(&comparisons), notes.join("\n")));
+    }
+    let scenario = |comparison: &Comparison| json!({"name": comparison.scenario.name, "offered_rate": comparison.offered_rate, "servers": comparison.findings});
+    Ok(format!(
+        "{:#}\n",
+        json!({"scenarios": comparisons.iter().map(scenario).collect::<Vec<_>>(), "idle_core_share": idle})
+    ))
+}

@@ -1,0 +1,59 @@
+//! The headline comparison, in under a minute.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::findings::{Comparison, Finding};
+use super::idling::Idling;
+use super::rig::Rig;
+use super::scenarios;
+use super::trial::Spread;
+use crate::server::units::brief;
+use crate::tools::report::{Table, percent};
+
+const ROUNDS: u32 = 5;
+const DURATION: Duration = Duration::from_millis(1600);
+
+/// Returns what is to be printed.
+pub fn run() -> Result<String> {
+    let mut rig = Rig::new("")?;
+    eprintln!("Building two private labs, each with a veth and memcached, and storing 1M keys.");
+    let announce = |round: u32| eprintln!("  round {round} of {ROUNDS}: the two take turns");
+    let comparison =
+        Comparison::measure(&mut rig, scenarios::headline(), ROUNDS, DURATION, None, &announce)?;
+    let findings = &comparison.findings;
+    let mut table = Table::new(&["", &findings[0].name, &findings[1].name]);
+    let mut row = |name: &str, show: &dyn Fn(&Finding) -> String| {
+        table.row([name.into()].into_iter().chain(findings.iter().map(show)))
+    };
+    row("throughput, gets a second", &|finding| brief(finding.requests_per_second.median));
+    let mut note = String::new();
+    if findings[0].requests_per_second_by_idling.len() > 1 {
+        for (name, idling) in [("sleeping", Idling::Sleeping), ("polling", Idling::Polling)] {
+            let rate = |finding: &Finding| brief(finding.requests_per_second_by_idling[&idling]);
+            row(&format!("with idle cores {name}"), &rate);
+        }
+        note += "\nEach server is credited with the way of idling in which it was faster.";
+    }
+    row("hit ratio", &|finding| finding.hit_ratio.map_or("-".into(), percent));
+    row("p50", &|finding| format!("{:.0} µs", finding.p50_us));
+    row("p99", &|finding| format!("{:.0} µs", finding.p99_us));
+    row("p99.9", &|finding| format!("{:.0} µs", finding.p999_us));
+    row("lost", &|finding| finding.lost.to_string());
+    if findings[1].generator_was_limit {
+        note += "\nThe generator, not the server, set the pace: xdp-cache had time to spare.";
+    }
+    if let Some(share) = comparison.stolen_share() {
+        note += &format!(
+            "\nThis machine's host took {} of the core's time; run again when it is quieter.",
+            percent(share)
+        );
+    }
+    let Spread { median, least, most } = findings[1].speed_up;
+    Ok(format!(
+        "\nUDP gets over a veth: Zipf 0.99, 1M keys, 224 in flight, the whole server side on one core.\n\n{table}\n\n\
+         xdp-cache ran at {median:.1}x vanilla memcached (median of {ROUNDS} rounds, which gave {least:.1}x to {most:.1}x).\n\
+         Every reply was checked, and none was wrong.{note}\n"
+    ))
+}

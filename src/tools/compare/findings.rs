@@ -1,0 +1,141 @@
+//! Rounds of samples, reduced to medians.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::Result;
+use hdrhistogram::Histogram;
+use serde::Serialize;
+
+use super::contender::Server;
+use super::idling::Idling;
+use super::rig::Rig;
+use super::scenarios::Scenario;
+use super::trial::{Sample, Spread, Trial};
+use crate::tools::load::Options;
+
+/// Below this the server's core had time to spare, so the generator set the pace.
+const SATURATED: f64 = 0.9;
+/// Above this share of stolen time, the figures say as much about the host as about the servers.
+const DISTURBED: f64 = 0.02;
+
+/// One server in one scenario, with the cores idling in the way that suits it.
+#[derive(Serialize)]
+pub struct Finding {
+    #[serde(skip)]
+    pub server: Server,
+    #[serde(rename = "server")]
+    pub name: String,
+    pub requests_per_second: Spread,
+    /// Its rate over vanilla memcached's in the same round.
+    pub speed_up: Spread,
+    pub hit_ratio: Option<f64>,
+    pub cpu_us_per_request: f64,
+    pub p50_us: f64,
+    pub p99_us: f64,
+    pub p999_us: f64,
+    pub lost: u64,
+    pub generator_was_limit: bool,
+    pub stolen_share: f64,
+    pub idling: Idling,
+    pub requests_per_second_by_idling: BTreeMap<Idling, f64>,
+    /// All rounds together.
+    #[serde(skip)]
+    pub latency: Histogram<u64>,
+}
+
+pub struct Comparison {
+    pub scenario: Scenario,
+    pub offered_rate: Option<u64>,
+    /// Vanilla memcached first.
+    pub findings: Vec<Finding>,
+}
+
+impl Comparison {
+    pub fn measure(
+        rig: &mut Rig,
+        scenario: Scenario,
+        rounds: u32,
+        duration: Duration,
+        offered_rate: Option<u64>,
+        announce: &dyn Fn(u32),
+    ) -> Result<Self> {
+        let servers = &[Server::Vanilla, Server::Appliance, Server::Reflector]
+            [..2 + usize::from(scenario.with_reflector)];
+        let load = Options { duration, rate: offered_rate, ..scenario.load.clone() };
+        let trials = rig.measure(&scenario, servers, &load, rounds, announce)?;
+        let findings = servers
+            .iter()
+            .zip(&trials)
+            .filter_map(|(&server, own)| Finding::of(server, own, &trials[0]))
+            .collect();
+        Ok(Self { scenario, offered_rate, findings })
+    }
+
+    /// The greatest share of the server core's time that its host took, if that is enough to matter.
+    pub fn stolen_share(&self) -> Option<f64> {
+        let shares = self.findings.iter().map(|finding| finding.stolen_share);
+        shares.reduce(f64::max).filter(|&share| share > DISTURBED)
+    }
+
+    pub fn of(&self, server: Server) -> Option<&Finding> {
+        self.findings.iter().find(|finding| finding.server == server)
+    }
+}
+
+impl Finding {
+    fn of(server: Server, trial: &Trial, vanilla: &Trial) -> Option<Self> {
+        let ((idling, samples), (_, vanilla)) = trial.best().zip(vanilla.best())?;
+        let median = |measure: &dyn Fn(&Sample) -> f64| {
+            Spread::of(samples.iter().map(measure)).map(|spread| spread.median)
+        };
+        let was_limited = |sample: &Sample| match sample.outcome.offered_rate {
+            Some(_) => sample.outcome.generator_was_limit(),
+            None => sample.busy_share() < SATURATED,
+        };
+        Some(Self {
+            server,
+            name: server.to_string(),
+            requests_per_second: Spread::of_rates(samples)?,
+            speed_up: Spread::of(
+                samples
+                    .iter()
+                    .zip(vanilla)
+                    .map(|(own, vanilla)| own.outcome.rate() / vanilla.outcome.rate()),
+            )?,
+            hit_ratio: Spread::of(samples.iter().filter_map(|sample| sample.hit_ratio))
+                .map(|spread| spread.median),
+            cpu_us_per_request: median(&|sample| {
+                sample.busy_share() * 1e6 / sample.outcome.rate()
+            })?,
+            p50_us: median(&|sample| sample.outcome.microseconds(0.5))?,
+            p99_us: median(&|sample| sample.outcome.microseconds(0.99))?,
+            p999_us: median(&|sample| sample.outcome.microseconds(0.999))?,
+            lost: trial.lost(),
+            generator_was_limit: samples.iter().filter(|sample| was_limited(sample)).count() * 2
+                > samples.len(),
+            stolen_share: median(&Sample::stolen_share)?,
+            idling,
+            requests_per_second_by_idling: trial.rates(),
+            latency: samples
+                .iter()
+                .map(|sample| sample.outcome.latency.clone())
+                .reduce(|all, one| all + one)?,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::trial::tests::trial;
+    use super::*;
+
+    #[test]
+    fn a_speed_up_is_over_memcached_at_its_best() {
+        let vanilla = trial(&[[100, 50], [200, 100], [100, 50]]);
+        let own = trial(&[[300, 400], [600, 1000], [300, 600]]);
+        let finding = Finding::of(Server::Appliance, &own, &vanilla).unwrap();
+        let Spread { median, least, most } = finding.speed_up;
+        assert_eq!((finding.idling, [least, median, most]), (Idling::Polling, [4.0, 5.0, 6.0]));
+    }
+}

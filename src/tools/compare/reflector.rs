@@ -1,0 +1,40 @@
+//! The limit: a server that sends each datagram straight back, by the same sockets and program.
+
+use std::os::fd::AsFd;
+
+use anyhow::{Context, Result};
+
+use crate::net::packet;
+use crate::server::event_loop::{TICK, wait_for_input};
+use crate::server::host::interface::Interface;
+use crate::server::xdp::{Filter, Mode, Redirector};
+use crate::tools::lab::SERVER;
+
+pub const READY: &str = "reflecting";
+
+/// Serves the lab's server address on the first queue, until killed.
+pub fn run(interface: &str) -> Result<()> {
+    let interface = Interface::find(Some(interface))?;
+    let mut redirector = Redirector::attach(&interface, Mode::Auto)?;
+    let mut socket = redirector.open(0)?;
+    redirector.set_filter(&Filter {
+        mac: interface.mac.context("the interface is not Ethernet")?,
+        destinations: vec![(SERVER.ip(), SERVER.port()..=SERVER.port())],
+        sources: vec![(ipnet::IpNet::new(SERVER.ip(), 24)?, true)],
+    });
+    eprintln!("{READY}");
+    loop {
+        let count = socket.receive(|frames| {
+            for frame in frames {
+                match packet::parse(&frame.buffer[..frame.len]) {
+                    Some(layout) => layout.turn_round(frame.buffer),
+                    None => frame.len = 0,
+                }
+            }
+        });
+        socket.flush()?;
+        if count == 0 {
+            wait_for_input([socket.as_fd()], TICK)?;
+        }
+    }
+}

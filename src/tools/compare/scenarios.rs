@@ -1,0 +1,114 @@
+//! What `compare` measures.
+
+use crate::tools::lab::SERVER;
+use crate::tools::load::{Options, Transport, ValueSize};
+
+/// A veth's ring has 256 slots.
+const IN_FLIGHT: u32 = 224;
+
+/// The chart that a scenario is a point of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Series {
+    HitRatio,
+    ValueSize,
+    WriteShare,
+    Latency,
+    Other,
+}
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub name: &'static str,
+    pub series: Series,
+    pub load: Options,
+    /// The appliance's.
+    pub memory: &'static str,
+    /// Requests that it takes to bring the cache near its steady hit ratio.
+    pub warm_up_requests: u64,
+    /// For an open loop, the offered rate as a share of vanilla memcached's peak.
+    pub share_of_peak: Option<f64>,
+    pub with_reflector: bool,
+}
+
+/// The one that `demo` shows.
+pub fn headline() -> Scenario {
+    let load = Options {
+        transport: Transport::Xdp,
+        keys: 1_000_000,
+        in_flight: Some(IN_FLIGHT),
+        ..Options::against(SERVER)
+    };
+    Scenario {
+        name: "hits-80",
+        series: Series::HitRatio,
+        load,
+        memory: "9M",
+        warm_up_requests: 1_000_000,
+        share_of_peak: None,
+        with_reflector: false,
+    }
+}
+
+pub fn all() -> Vec<Scenario> {
+    let base = headline();
+    let with = |name: &'static str, series: Series, change: &dyn Fn(&mut Scenario)| {
+        let mut scenario = Scenario { name, series, ..base.clone() };
+        change(&mut scenario);
+        scenario
+    };
+    let cached_whole = |s: &mut Scenario, keys: u64| {
+        (s.load.keys, s.memory, s.warm_up_requests) = (keys, "64M", 300_000)
+    };
+    let values = |name: &'static str, size: usize, in_flight: u32| {
+        with(name, Series::ValueSize, &|s| {
+            cached_whole(s, 5000);
+            (s.load.value_size, s.load.in_flight) = (ValueSize(size, size), Some(in_flight));
+            s.warm_up_requests = 300_000 / size.div_ceil(1000) as u64;
+        })
+    };
+    let writes = |name: &'static str, share: f64| {
+        with(name, Series::WriteShare, &|s| {
+            (s.load.keys, s.load.writes, s.warm_up_requests) = (100_000, share, 500_000)
+        })
+    };
+    let latency = |name: &'static str, share: f64| {
+        with(name, Series::Latency, &|s| {
+            (s.load.keys, s.memory, s.share_of_peak, s.warm_up_requests) =
+                (100_000, "6M", Some(share), 700_000)
+        })
+    };
+    let tcp = |name: &'static str, flows: u16| {
+        with(name, Series::Other, &|s| {
+            cached_whole(s, 100_000);
+            (s.load.transport, s.load.flows, s.load.in_flight, s.load.writes) =
+                (Transport::Tcp, flows, None, 0.1);
+        })
+    };
+    vec![
+        with("hits-0", Series::HitRatio, &|s| {
+            (s.load.zipf, s.memory, s.warm_up_requests) = (0.0, "1M", 100_000)
+        }),
+        with("hits-45", Series::HitRatio, &|s| {
+            (s.load.zipf, s.memory, s.warm_up_requests) = (0.85, "2M", 300_000)
+        }),
+        base.clone(),
+        with("hits-100", Series::HitRatio, &|s| {
+            cached_whole(s, 1000);
+            s.with_reflector = true;
+        }),
+        values("value-32", 32, IN_FLIGHT),
+        values("value-1000", 1000, IN_FLIGHT),
+        // Each reply takes several of the ring's slots.
+        values("value-4000", 4000, IN_FLIGHT / 3),
+        values("value-8192", 8192, IN_FLIGHT / 6),
+        writes("writes-0", 0.0),
+        writes("writes-10", 0.1),
+        writes("writes-50", 0.5),
+        tcp("tcp", 64),
+        tcp("tcp-640", 640),
+        latency("latency-25", 0.25),
+        latency("latency-50", 0.5),
+        latency("latency-75", 0.75),
+        latency("latency-100", 1.0),
+    ]
+}

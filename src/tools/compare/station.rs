@@ -1,0 +1,85 @@
+//! A lab with the whole server side on one core and the generator on another.
+
+use anyhow::{Result, ensure};
+
+use super::reflector;
+use crate::server::host::process;
+use crate::tools::lab::{self, Appliance, Lab, Process, SERVER};
+use crate::tools::load::{self, Generator, Keyspace, Options, ValueSize};
+
+#[derive(Clone, Copy)]
+pub struct Cores {
+    pub generator: usize,
+    pub server: usize,
+}
+
+pub struct Station {
+    // Before the lab, so that it ends first.
+    _memcached: Process,
+    lab: Lab,
+    pub cores: Cores,
+    appliance_arguments: String,
+    keyspace: Keyspace,
+    /// The number of keys that memcached holds, and their values' size.
+    stored: Option<(u64, ValueSize)>,
+}
+
+impl Station {
+    pub fn new(cores: Cores, appliance_arguments: &str) -> Result<Self> {
+        let lab = Lab::new(1)?;
+        Ok(Self {
+            // A thread for each core that it has.
+            _memcached: lab.memcached("-t 1 -m 1024", Some(cores.server))?,
+            lab,
+            cores,
+            appliance_arguments: appliance_arguments.into(),
+            keyspace: Keyspace::new(0, 16),
+            stored: None,
+        })
+    }
+
+    /// Gives memcached the keys of a load, unless it has them.
+    pub fn store_keys(&mut self, load: &Options) -> Result<()> {
+        let contents = Some((load.keys, load.value_size));
+        if self.stored != contents {
+            self.keyspace = Keyspace::new(load.keys as u32, load.key_size.into());
+            self.lab.client.enter(|| load::preload(SERVER, &self.keyspace, load.value_size))?;
+            self.stored = contents;
+        }
+        Ok(())
+    }
+
+    pub fn start_appliance(&self, memory: &str) -> Result<Appliance<'_>> {
+        let core = self.cores.server;
+        let arguments =
+            format!("--memory {memory} --cores {core} --take-over {}", self.appliance_arguments);
+        Appliance::start(&self.lab.server, &std::env::current_exe()?, &arguments, Some(core))
+    }
+
+    pub fn start_reflector(&self) -> Result<Process> {
+        let mut process = self.lab.server.spawn(
+            std::env::current_exe()?,
+            &format!("reflect --interface {}", self.lab.interface),
+            Some(self.cores.server),
+        )?;
+        lab::wait_until("the reflector", || {
+            ensure!(process.exit_status()?.is_none(), process.log());
+            Ok(process.log().contains(reflector::READY))
+        })?;
+        Ok(process)
+    }
+
+    /// Only once the server has started, since attaching a program replaces the veth's threads.
+    pub fn open_generator<'a>(&'a self, load: &'a Options) -> Result<Generator<'a>> {
+        let generator = self.as_client(|| Generator::open(load, &self.keyspace))?;
+        // Latency is measured without the extra threads, whose wake-ups would swamp it.
+        let cores = load.rate.is_none().then_some([self.cores.generator, self.cores.server]);
+        self.lab.separate_cores(cores)?;
+        Ok(generator)
+    }
+
+    /// Runs `work` in the client's namespace, on the generator's core.
+    pub fn as_client<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        self.lab.client.enter(|| process::pin(self.cores.generator).and_then(|()| work()))
+    }
+}

@@ -1,0 +1,422 @@
+//! Paces requests, matches replies to them, and judges and times each.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::clock::Clock;
+use super::requests::Requests;
+use super::{Arrival, Keyspace, Options, Outcome, Transport, Verdict, Wire};
+use crate::protocol::{Framing, Seal, udp};
+use crate::server::host::process;
+
+const BURST: usize = 64;
+/// Well within the 65,536 request ids.
+const MAX_PENDING_PER_FLOW: usize = 16_384;
+const MAX_REFILLS: usize = 4096;
+const TIMEOUT_CHECKS: u64 = 10;
+const MILLISECOND: Duration = Duration::from_millis(1);
+/// A stretch ends after this much silence, although requests may still be unanswered.
+const QUIET: Duration = Duration::from_millis(10);
+
+enum Task {
+    /// The keys not yet seen in the reply, last first, each with its floor.
+    Get(SmallVec<[(u32, u32); 2]>),
+    Set {
+        key: u32,
+        version: u32,
+    },
+}
+
+struct Pending {
+    task: Task,
+    /// Nanoseconds into the run.
+    due: u64,
+    sent: u64,
+    is_measured: bool,
+    /// The datagrams so far of a longer message.
+    partial: Vec<u8>,
+}
+
+#[derive(Default)]
+struct Flow {
+    first_id: u16,
+    /// By id; `None` once answered.
+    pending: VecDeque<Option<Pending>>,
+    unread: Vec<u8>,
+}
+
+pub struct Driver<'a> {
+    options: &'a Options,
+    keyspace: &'a Keyspace,
+    requests: Requests,
+    flows: Vec<Flow>,
+    /// In a closed loop, the flow of each request that may be sent.
+    turns: VecDeque<usize>,
+    /// Keys found missing, which an application would store again.
+    refills: VecDeque<u32>,
+    /// A request that the wire had no room for.
+    unsent: Option<Task>,
+    request: Vec<u8>,
+    /// In this stretch.
+    issued: u64,
+    in_flight: usize,
+    clock: Clock,
+    began: u64,
+    measure_from: u64,
+    timeouts_checked_at: u64,
+    seal: Seal,
+    outcome: Outcome,
+}
+
+impl<'a> Driver<'a> {
+    pub fn new(options: &'a Options, keyspace: &'a Keyspace, requests: Requests) -> Self {
+        let flows = usize::from(options.flows);
+        Self {
+            options,
+            keyspace,
+            requests,
+            flows: (0..flows).map(|_| Flow::default()).collect(),
+            turns: (0..options.in_flight.map_or(flows, |count| count as usize))
+                .map(|turn| turn % flows)
+                .collect(),
+            refills: VecDeque::new(),
+            unsent: None,
+            request: Vec::new(),
+            issued: 0,
+            in_flight: 0,
+            clock: Clock::stopped(),
+            began: 0,
+            measure_from: 0,
+            timeouts_checked_at: 0,
+            seal: Seal::new(0, 0),
+            outcome: Outcome::default(),
+        }
+    }
+
+    /// Has `work` count in the caller's `outcome`.
+    pub(super) fn adding_to<T>(
+        &mut self,
+        outcome: &mut Outcome,
+        work: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        std::mem::swap(&mut self.outcome, outcome);
+        self.outcome.offered_rate = self.options.rate;
+        let result = work(self);
+        std::mem::swap(&mut self.outcome, outcome);
+        result
+    }
+
+    /// Warms up, measures for `duration`, and lets the server finish. No time passes for the
+    /// requests that are left until the next stretch begins.
+    pub(super) fn stretch(
+        &mut self,
+        wire: &mut dyn Wire,
+        duration: Duration,
+        warmed_up: &mut dyn FnMut(),
+    ) -> io::Result<()> {
+        self.clock.start();
+        (self.began, self.issued) = (self.clock.now(), 0);
+        self.measure_from = self.began + self.options.warm_up.as_nanos() as u64;
+        let (end, mut cpu_at_start) = (self.measure_from + duration.as_nanos() as u64, None);
+        loop {
+            let now = self.clock.now();
+            if now >= self.measure_from && cpu_at_start.is_none() {
+                warmed_up();
+                cpu_at_start = Some(process::thread_cpu_time());
+            }
+            if now >= end || Some(self.outcome.sent) == self.options.requests {
+                self.outcome.duration +=
+                    Duration::from_nanos(now.saturating_sub(self.measure_from));
+                self.outcome.generator_cpu +=
+                    process::thread_cpu_time() - cpu_at_start.unwrap_or_default();
+                return self.drain(wire, QUIET);
+            }
+            let patience = self.issue(wire, now);
+            self.exchange(wire, patience, now)?;
+        }
+    }
+
+    /// Waits until every request is answered or lost.
+    pub(super) fn conclude(&mut self, wire: &mut dyn Wire) -> io::Result<()> {
+        self.clock.start();
+        self.drain(wire, Duration::MAX)?;
+        if let Some(Task::Set { key, .. }) = self.unsent.take() {
+            self.keyspace.end_write(key, None);
+        }
+        Ok(())
+    }
+
+    /// Receives until nothing is in flight, or nothing has come for `quiet`; then stops the clock.
+    fn drain(&mut self, wire: &mut dyn Wire, quiet: Duration) -> io::Result<()> {
+        let mut heard_at = self.clock.now();
+        while self.in_flight > 0 && Duration::from_nanos(self.clock.now() - heard_at) < quiet {
+            heard_at = self.exchange(wire, MILLISECOND, self.clock.now())?.unwrap_or(heard_at);
+        }
+        self.clock.stop();
+        Ok(())
+    }
+
+    /// Sends, receives and minds the timeouts. Returns when something arrived, if anything did.
+    #[inline]
+    fn exchange(
+        &mut self,
+        wire: &mut dyn Wire,
+        patience: Duration,
+        now: u64,
+    ) -> io::Result<Option<u64>> {
+        let mut arrived_at = None;
+        wire.exchange(patience, &mut |flow, arrival| {
+            // One reading of the clock serves a closed loop's whole batch.
+            let earlier = arrived_at.filter(|_| self.options.rate.is_none());
+            let now = *arrived_at.insert(earlier.unwrap_or_else(|| self.clock.now()));
+            self.arrive(flow, arrival, now);
+        })?;
+        let timeout = self.options.timeout.as_nanos() as u64;
+        if now - self.timeouts_checked_at > timeout / TIMEOUT_CHECKS {
+            self.timeouts_checked_at = now;
+            self.expire(wire, now.saturating_sub(timeout));
+        }
+        Ok(arrived_at)
+    }
+
+    /// Sends what is due, and returns how long the driver may then wait.
+    fn issue(&mut self, wire: &mut dyn Wire, now: u64) -> Duration {
+        for _ in 0..BURST {
+            let (flow, due) = match self.options.rate {
+                Some(rate) => (
+                    self.issued as usize % self.flows.len(),
+                    self.began
+                        + (u128::from(self.issued) * 1_000_000_000 / u128::from(rate)) as u64,
+                ),
+                None if self.turns.is_empty() => return MILLISECOND,
+                None => (self.turns[0], now),
+            };
+            if due > now {
+                // Sleep is too coarse to keep a schedule by, so the last stretch is spun.
+                return if due - now > 3_000_000 || self.options.unhurried {
+                    MILLISECOND
+                } else {
+                    Duration::ZERO
+                };
+            }
+            let pending = self.flows[flow].pending.len();
+            if pending >= MAX_PENDING_PER_FLOW || Some(self.outcome.sent) == self.options.requests {
+                self.turns.rotate_left(self.turns.len().min(1));
+                return MILLISECOND;
+            }
+            let task = self.unsent.take().unwrap_or_else(|| self.compose());
+            if !wire.send(
+                flow,
+                self.flows[flow].first_id.wrapping_add(pending as u16),
+                &self.request,
+            ) {
+                self.unsent = Some(task);
+                return MILLISECOND;
+            }
+            let is_measured = due >= self.measure_from;
+            self.flows[flow].pending.push_back(Some(Pending {
+                task,
+                due,
+                sent: now,
+                is_measured,
+                partial: Vec::new(),
+            }));
+            self.turns.pop_front();
+            (self.issued, self.in_flight) = (self.issued + 1, self.in_flight + 1);
+            self.outcome.sent += u64::from(is_measured);
+        }
+        Duration::ZERO
+    }
+
+    /// Leaves the next request's bytes in `self.request`.
+    #[inline]
+    fn compose(&mut self) -> Task {
+        self.request.clear();
+        let (mut key, write) = self.requests.next();
+        // Refills take every other turn at most, so that reads go on.
+        let refill = if self.issued.is_multiple_of(2) { self.refills.pop_front() } else { None };
+        if let Some(key) = refill.or(write.then_some(key))
+            && let Some(version) = self.keyspace.begin_write(key)
+        {
+            self.keyspace.write_set(
+                key,
+                version,
+                self.options.value_size.of(key, version),
+                &mut self.request,
+            );
+            return Task::Set { key, version };
+        }
+        let mut keys = SmallVec::new();
+        self.request.extend_from_slice(b"get");
+        loop {
+            self.request.push(b' ');
+            self.keyspace.write_key(key, &mut self.request);
+            keys.push((key, self.keyspace.floor(key)));
+            if keys.len() == usize::from(self.options.multi_get) {
+                break;
+            }
+            key = self.requests.next().0;
+        }
+        self.request.extend_from_slice(b"\r\n");
+        keys.reverse();
+        Task::Get(keys)
+    }
+
+    #[inline]
+    fn arrive(&mut self, flow: usize, arrival: Arrival<'_>, now: u64) {
+        match arrival {
+            Arrival::Datagram(datagram) => self.datagram(flow, datagram, now),
+            Arrival::Closed => self.lose_all(flow),
+            Arrival::Bytes(bytes) => {
+                let mut unread = std::mem::take(&mut self.flows[flow].unread);
+                unread.extend_from_slice(bytes);
+                let mut used = 0;
+                while let Ok(Some((reply, len))) =
+                    Framing::Values.split(&unread[used..], &self.seal)
+                {
+                    self.message(flow, 0, reply, now);
+                    used += len;
+                }
+                unread.drain(..used);
+                self.flows[flow].unread = unread;
+            }
+        }
+    }
+
+    #[inline]
+    fn datagram(&mut self, flow: usize, datagram: &[u8], now: u64) {
+        let Some(udp::Datagram { id, sequence, total, bytes }) = udp::parse(datagram) else {
+            return self.outcome.wrong += 1;
+        };
+        let at = usize::from(id.wrapping_sub(self.flows[flow].first_id));
+        // Otherwise it has already been counted as lost.
+        let Some(Some(pending)) = self.flows[flow].pending.get_mut(at) else { return };
+        match (total, pending.partial.len()) {
+            (0, 0) => {}
+            (1, 0) => self.message(flow, at, bytes, now),
+            (_, len) if len == usize::from(sequence) * udp::CHUNK => {
+                pending.partial.extend_from_slice(bytes);
+                if u32::from(sequence) + 1 == u32::from(total) {
+                    let message = std::mem::take(&mut pending.partial);
+                    self.message(flow, at, &message, now);
+                }
+            }
+            _ => self.finish(flow, at, None),
+        }
+    }
+
+    /// Judges a whole reply, or one UDP message of it.
+    #[inline]
+    fn message(&mut self, flow: usize, at: usize, mut message: &[u8], now: u64) {
+        let Some(Some(pending)) = self.flows[flow].pending.get_mut(at) else {
+            return self.outcome.wrong += 1;
+        };
+        let may_refill = !self.options.no_preload
+            && self.options.longest_set() <= self.options.longest_request();
+        let outcome = &mut self.outcome;
+        let mut absent = |key: u32| {
+            outcome.absent += 1;
+            if may_refill && self.refills.len() < MAX_REFILLS {
+                self.refills.push_back(key);
+            }
+        };
+        match &mut pending.task {
+            _ if self.options.expect_echo => {}
+            _ if message.starts_with(b"SERVER_ERROR") || message.starts_with(b"ERROR Too many") => {
+                self.outcome.errors += 1;
+                return self.finish(flow, at, None);
+            }
+            Task::Set { .. } => outcome.wrong += u64::from(message != b"STORED\r\n"),
+            Task::Get(keys) => {
+                let (mut stale, mut wrong) = (0, 0);
+                while let Some((name, value, rest)) = value_block(message) {
+                    while let Some(&(key, _)) =
+                        keys.last().filter(|(key, _)| !self.keyspace.is_key(*key, name))
+                    {
+                        keys.pop();
+                        absent(key);
+                    }
+                    let verdict = keys.pop().map_or(Verdict::Wrong, |(key, floor)| {
+                        self.keyspace.judge(key, floor, value)
+                    });
+                    stale += u64::from(verdict == Verdict::Stale);
+                    wrong += u64::from(verdict == Verdict::Wrong);
+                    message = rest;
+                }
+                if message == b"END\r\n" {
+                    keys.drain(..).for_each(|(key, _)| absent(key));
+                }
+                self.outcome.stale += stale;
+                self.outcome.wrong += wrong + u64::from(!matches!(message, b"" | b"END\r\n"));
+                if message.is_empty() {
+                    return;
+                }
+            }
+        }
+        self.finish(flow, at, Some(now));
+    }
+
+    /// `answered_at` is `None` for a request that is given up on.
+    #[inline]
+    fn finish(&mut self, index: usize, at: usize, answered_at: Option<u64>) {
+        let flow = &mut self.flows[index];
+        let Some(pending) = flow.pending[at].take() else { return };
+        while let Some(None) = flow.pending.front() {
+            flow.pending.pop_front();
+            flow.first_id = flow.first_id.wrapping_add(1);
+        }
+        self.in_flight -= 1;
+        if self.options.rate.is_none() {
+            self.turns.push_back(index);
+        }
+        if let Task::Set { key, version } = pending.task {
+            self.keyspace.end_write(key, answered_at.map(|_| version));
+        }
+        match answered_at {
+            _ if !pending.is_measured => {}
+            Some(now) => {
+                self.outcome.answered += 1;
+                self.outcome.sets += u64::from(matches!(pending.task, Task::Set { .. }));
+                self.outcome.latency.saturating_record(now.saturating_sub(pending.due));
+            }
+            None => self.outcome.lost += 1,
+        }
+    }
+
+    fn lose_all(&mut self, flow: usize) {
+        self.flows[flow].unread.clear();
+        while !self.flows[flow].pending.is_empty() {
+            self.finish(flow, 0, None);
+        }
+    }
+
+    fn expire(&mut self, wire: &mut dyn Wire, sent_before: u64) {
+        for flow in 0..self.flows.len() {
+            while matches!(self.flows[flow].pending.front(), Some(Some(pending)) if pending.sent < sent_before)
+            {
+                if self.options.transport == Transport::Tcp {
+                    wire.reset(flow);
+                    self.lose_all(flow);
+                } else {
+                    self.finish(flow, 0, None);
+                }
+            }
+        }
+    }
+}
+
+/// The key and value of the block at the start of `reply`, and what follows it.
+#[inline]
+fn value_block(reply: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
+    let reply = reply.strip_prefix(b"VALUE ")?;
+    let (key, rest) = reply.split_at(memchr::memchr(b' ', reply)?);
+    let rest = rest.strip_prefix(b" 0 ")?;
+    let (digits, rest) =
+        rest.split_at(rest.iter().take(10).position(|byte| !byte.is_ascii_digit())?);
+    let len = digits.iter().fold(0, |len, digit| len * 10 + usize::from(digit - b'0'));
+    let (value, rest) = rest.strip_prefix(b"\r\n")?.split_at_checked(len)?;
+    Some((key, value, rest.strip_prefix(b"\r\n")?))
+}

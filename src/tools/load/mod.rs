@@ -1,0 +1,171 @@
+//! The load generator: drives any memcached address and checks every reply.
+
+mod af_xdp;
+mod clock;
+mod driver;
+mod keyspace;
+mod options;
+mod outcome;
+mod requests;
+mod sockets;
+
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+
+pub use keyspace::{Keyspace, Verdict};
+pub use options::{Options, Transport, ValueSize};
+pub use outcome::Outcome;
+
+use crate::tools::report;
+use driver::Driver;
+use requests::Requests;
+
+/// What comes off a [`Wire`].
+enum Arrival<'a> {
+    Datagram(&'a [u8]),
+    /// The next part of a stream.
+    Bytes(&'a [u8]),
+    /// The connection broke; the flow's next request opens another.
+    Closed,
+}
+
+/// A way to the server, as numbered flows.
+trait Wire: Send {
+    /// Queues a request. False if there is no room for it now.
+    fn send(&mut self, flow: usize, id: u16, request: &[u8]) -> bool;
+    /// Sends what is queued, and hands over what has arrived, waiting up to `patience` for some.
+    fn exchange(
+        &mut self,
+        patience: Duration,
+        take: &mut dyn FnMut(usize, Arrival<'_>),
+    ) -> io::Result<()>;
+    /// Gives up on whatever a flow has in flight, if later replies would be confused by it.
+    fn reset(&mut self, _flow: usize) {}
+}
+
+/// The `load` command. Returns what is to be printed, and whether every reply was right.
+pub fn run(options: &Options) -> Result<(String, bool)> {
+    [&options.hgrm, &options.hlog]
+        .into_iter()
+        .flatten()
+        .try_for_each(|path| report::check_writable(path))?;
+    let requests = Requests::new(options)?;
+    let keyspace = Keyspace::new(requests.keys(), options.key_size.into());
+    let mut generator = Generator::with_requests(options, &keyspace, requests)?;
+    let progress = report::progress(None);
+    if !options.no_preload {
+        progress.set_message("storing the keys");
+        preload(options.target()?, &keyspace, options.value_size)?;
+    }
+    progress.set_message("running");
+    let outcome = generator.run(&mut || {})?;
+    progress.finish_and_clear();
+    ensure!(
+        outcome.answered > 0,
+        "nothing came back from {}; check the address, and for UDP that memcached has -U",
+        options.target()?
+    );
+    if let Some(path) = &options.hgrm {
+        report::save(path, outcome.percentile_distribution())?;
+    }
+    if let Some(path) = &options.hlog {
+        report::save(path, outcome.interval_log()?)?;
+    }
+    let text = if options.json { format!("{:#}\n", outcome.json()) } else { outcome.describe() };
+    Ok((text, outcome.wrong + outcome.stale == 0))
+}
+
+/// A load that is ready to run. Loads that share a keyspace check each other's writes.
+pub struct Generator<'a> {
+    driver: Driver<'a>,
+    wire: Box<dyn Wire>,
+    duration: Duration,
+}
+
+impl<'a> Generator<'a> {
+    pub fn open(options: &'a Options, keyspace: &'a Keyspace) -> Result<Self> {
+        Self::with_requests(options, keyspace, Requests::new(options)?)
+    }
+
+    fn with_requests(
+        options: &'a Options,
+        keyspace: &'a Keyspace,
+        requests: Requests,
+    ) -> Result<Self> {
+        options.check_sizes(requests.has_writes())?;
+        let (target, flows) = (options.target()?, usize::from(options.flows));
+        let wire: Box<dyn Wire> = match options.transport {
+            Transport::Udp => Box::new(sockets::Udp::open(target, flows)?),
+            Transport::Tcp => Box::new(sockets::Tcp::new(target, flows)?),
+            Transport::Xdp => Box::new(af_xdp::AfXdp::open(target, flows)?),
+        };
+        Ok(Self {
+            driver: Driver::new(options, keyspace, requests),
+            wire,
+            duration: options.duration,
+        })
+    }
+
+    /// Runs for the options' duration. `warmed_up` is called when measuring begins.
+    pub fn run(&mut self, warmed_up: &mut dyn FnMut()) -> Result<Outcome> {
+        let mut outcome = Outcome::default();
+        self.stretch(self.duration, &mut outcome, warmed_up)?;
+        self.conclude(&mut outcome)?;
+        Ok(outcome)
+    }
+
+    /// Runs a part of a load that takes turns with others, and adds what it finds to `outcome`.
+    /// Each part has its own warm-up.
+    pub fn stretch(
+        &mut self,
+        duration: Duration,
+        outcome: &mut Outcome,
+        warmed_up: &mut dyn FnMut(),
+    ) -> Result<()> {
+        let wire = &mut *self.wire;
+        Ok(self.driver.adding_to(outcome, |driver| driver.stretch(wire, duration, warmed_up))?)
+    }
+
+    /// Waits for the requests that the stretches have left, and adds their fate to `outcome`.
+    pub fn conclude(&mut self, outcome: &mut Outcome) -> Result<()> {
+        Ok(self.driver.adding_to(outcome, |driver| driver.conclude(&mut *self.wire))?)
+    }
+}
+
+/// Gives every key its first value, over TCP.
+pub fn preload(target: SocketAddr, keyspace: &Keyspace, size: ValueSize) -> Result<()> {
+    const BATCH: usize = 500;
+    let timeout = Duration::from_secs(10);
+    let stream = TcpStream::connect_timeout(&target, timeout)
+        .with_context(|| format!("cannot store the keys at {target}; start memcached there with TCP on, or give --no-preload"))?;
+    stream.set_nodelay(true)?;
+    stream.set_read_timeout(Some(timeout))?;
+    stream.set_write_timeout(Some(timeout))?;
+    let (mut writer, mut reader) =
+        (BufWriter::with_capacity(1 << 16, &stream), BufReader::new(&stream));
+    let (mut request, mut reply) = (Vec::new(), String::new());
+    for first in (0..keyspace.len()).step_by(BATCH) {
+        let batch = first..keyspace.len().min(first.saturating_add(BATCH as u32));
+        for key in batch.clone() {
+            request.clear();
+            keyspace.write_set(key, 0, size.of(key, 0), &mut request);
+            writer.write_all(&request)?;
+        }
+        writer.flush()?;
+        for _ in batch {
+            reply.clear();
+            reader.read_line(&mut reply).with_context(|| {
+                format!("{target} stopped answering while the keys were stored")
+            })?;
+            if reply != "STORED\r\n" {
+                bail!(
+                    "{target} answered a set with {reply:?}; give it more memory, or use fewer --keys or a smaller --value-size"
+                );
+            }
+        }
+    }
+    Ok(())
+}

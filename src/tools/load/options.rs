@@ -1,0 +1,157 @@
+//! The load generator's flags.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use clap::{Parser, ValueEnum, value_parser};
+
+use crate::protocol::udp;
+use crate::server::backend::Address;
+use crate::server::units;
+use crate::tools::workload::mix;
+use crate::tools::workload::trace::TraceOptions;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Transport {
+    /// UDP through ordinary sockets
+    Udp,
+    /// UDP through AF_XDP; needs root, and attaches to the interface that leads to the target
+    #[value(alias = "af-xdp")]
+    Xdp,
+    /// TCP, a connection for each flow
+    Tcp,
+}
+
+/// Value lengths, spread evenly between two bounds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ValueSize(pub usize, pub usize);
+
+impl ValueSize {
+    pub fn of(self, key: u32, version: u32) -> usize {
+        self.0 + mix(u64::from(key) << 32 | u64::from(version)) as usize % (self.1 - self.0 + 1)
+    }
+}
+
+impl FromStr for ValueSize {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (least, most) = text.split_once('-').unwrap_or((text, text));
+        let size = Self(units::size(least)?, units::size(most)?);
+        Some(size)
+            .filter(|size| size.0 <= size.1 && size.1 <= 64 << 20)
+            .ok_or_else(|| "give a size up to 64M, or a rising range such as 32-1K".into())
+    }
+}
+
+#[derive(Parser, Clone, Debug)]
+pub struct Options {
+    /// The memcached to load. Keys that start with "xc:" are overwritten in it
+    #[arg(value_name = "HOST:PORT")]
+    pub target: Address,
+    /// How requests travel
+    #[arg(long, value_enum, default_value = "udp")]
+    pub transport: Transport,
+    /// Zipf exponent; 0 is uniform
+    #[arg(long, value_name = "S", default_value = "0.99", value_parser = units::exponent, conflicts_with = "trace")]
+    pub zipf: f64,
+    /// Distinct Zipf keys
+    #[arg(long, value_name = "N", default_value = "100K", value_parser = units::count, conflicts_with = "trace")]
+    pub keys: u64,
+    /// The share of Zipf requests that are sets
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share, conflicts_with = "trace")]
+    pub writes: f64,
+    /// Seed for the Zipf requests
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    pub seed: u64,
+    #[command(flatten)]
+    pub trace: TraceOptions,
+    /// Key length
+    #[arg(long, value_name = "BYTES", default_value_t = 16, value_parser = value_parser!(u8).range(11..=250))]
+    pub key_size: u8,
+    /// Value length, or a range such as 32-1K. Staleness shows only from 16 bytes
+    #[arg(long, value_name = "SIZE", default_value = "32")]
+    pub value_size: ValueSize,
+    /// Keys in each get
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
+    pub multi_get: u16,
+    /// Source ports or connections
+    #[arg(long, value_name = "N", default_value_t = 64, value_parser = value_parser!(u16).range(1..=30000))]
+    pub flows: u16,
+    /// Closed loop: requests in flight over all flows [default: one for each flow]
+    #[arg(long, value_name = "N", conflicts_with = "rate", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub in_flight: Option<u32>,
+    /// Open loop: requests a second, with latency counted from when each was due
+    #[arg(long, value_name = "N", value_parser = units::count)]
+    pub rate: Option<u64>,
+    /// Load that is checked but not measured
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = units::duration)]
+    pub warm_up: Duration,
+    /// How long to measure
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = units::duration)]
+    pub duration: Duration,
+    /// Stop sooner, after this many measured requests
+    #[arg(long, value_name = "N", value_parser = units::count)]
+    pub requests: Option<u64>,
+    /// When an unanswered request counts as lost
+    #[arg(long, value_name = "TIME", default_value = "250ms", value_parser = units::duration)]
+    pub timeout: Duration,
+    /// Do not store the keys first, nor again when they are found missing
+    #[arg(long)]
+    pub no_preload: bool,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    /// Write the latencies as an HdrHistogram percentile distribution, in microseconds
+    #[arg(long, value_name = "FILE")]
+    pub hgrm: Option<PathBuf>,
+    /// Write the latencies as an HdrHistogram interval log, in nanoseconds
+    #[arg(long, value_name = "FILE")]
+    pub hlog: Option<PathBuf>,
+    /// The target is a reflector: any reply will do.
+    #[arg(skip)]
+    pub expect_echo: bool,
+    /// Latency does not matter, so an open loop may sleep and then catch up.
+    #[arg(skip)]
+    pub unhurried: bool,
+}
+
+impl Options {
+    /// The defaults, for a target.
+    pub fn against(target: SocketAddr) -> Self {
+        Self::parse_from(["load", &target.to_string()])
+    }
+
+    pub(super) fn target(&self) -> Result<SocketAddr> {
+        let Address::Tcp(target) = self.target else {
+            bail!("load does not speak over Unix sockets; give HOST:PORT")
+        };
+        Ok(target)
+    }
+
+    /// A UDP request is one datagram.
+    pub(super) fn check_sizes(&self, has_writes: bool) -> Result<()> {
+        let get = usize::from(self.multi_get) * (usize::from(self.key_size) + 1) + 5;
+        let longest = if has_writes { get.max(self.longest_set()) } else { get };
+        ensure!(
+            longest <= self.longest_request(),
+            "a request of {longest} bytes does not fit a datagram; lower --value-size or --multi-get, or use --transport tcp"
+        );
+        Ok(())
+    }
+
+    pub(super) fn longest_set(&self) -> usize {
+        usize::from(self.key_size) + self.value_size.1 + 24
+    }
+
+    pub(super) fn longest_request(&self) -> usize {
+        match self.transport {
+            Transport::Xdp => udp::CHUNK,
+            Transport::Udp => 65_000,
+            Transport::Tcp => usize::MAX,
+        }
+    }
+}
