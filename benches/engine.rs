@@ -35,21 +35,21 @@ fn parts(c: &mut Criterion) {
     let (shared, keys) = common::filled(1 << 20, 256);
     let (mut engine, key) = (Engine::new(shared.clone()), common::key(keys[0]));
     c.bench_function("probe", |b| {
-        b.iter(|| engine.look_up(shared.table.key(black_box(&key)), Now(0)).unwrap().flags)
+        b.iter(|| engine.look_up(shared.table.key(black_box(&key)), Timestamp(0)).unwrap().flags)
     });
-    let item = engine.look_up(shared.table.key(&key), Now(0)).unwrap();
+    let item = engine.look_up(shared.table.key(&key), Timestamp(0)).unwrap();
     c.bench_function("rewrite", |b| {
         b.iter(|| {
             let mut room = &mut buffer[layout.payload().start + udp::HEADER..];
             let before = room.len();
-            Shape::Classic { cas: false, last: true }.write(
+            ReplyFormat::Classic { cas: false, last: true }.write(
                 black_box(&key),
                 Some(black_box(&item)),
                 &mut room,
             );
             let len = udp::HEADER + before - room.len();
-            layout.turn_round(buffer);
-            layout.seal(buffer, len, 0)
+            layout.swap_addresses(buffer);
+            layout.finish_headers(buffer, len, 0)
         })
     });
 }
@@ -64,12 +64,12 @@ fn serve(shared: &Arc<Shared>, requests: u64, mut next_key: impl FnMut() -> u64)
         .map(|_| {
             common::write_gets(&path, &mut frames, &mut next_key);
             let started = Instant::now();
-            responder.respond(&mut engine, &mut frames, Now(0));
+            responder.respond(&mut engine, &mut frames, Timestamp(0));
             started.elapsed()
         })
         .sum();
-    assert_eq!(engine.tally().hits(), batches * BATCH as u64);
-    time.mul_f64(requests as f64 / engine.tally().hits() as f64)
+    assert_eq!(engine.metrics().hits(), batches * BATCH as u64);
+    time.mul_f64(requests as f64 / engine.metrics().hits() as f64)
 }
 
 fn batches(c: &mut Criterion) {
@@ -118,7 +118,7 @@ fn misses(c: &mut Criterion) {
         let mut round = || {
             common::write_gets(&path, &mut frames, || unseen.next().unwrap());
             let started = Instant::now();
-            responder.respond(&mut engine, &mut frames, Now(0));
+            responder.respond(&mut engine, &mut frames, Timestamp(0));
             let asking = started.elapsed();
             common::answer_fetches(&mut engine, &mut answers);
             let started = Instant::now();

@@ -62,7 +62,7 @@ fn engine() -> Engine {
     let mut pool = SHARED.lock().unwrap();
     if pool.iter().all(|shared| Arc::strong_count(shared) > 1) {
         let table = Table::new(Geometry::new(&Config::new(1 << 20)).unwrap(), 0).unwrap();
-        pool.push(Arc::new(Shared::new(table, Guard::default(), Duration::from_secs(60))));
+        pool.push(Arc::new(Shared::new(table, ReplyLimiter::default(), Duration::from_secs(60))));
     }
     let shared = pool.iter().find(|shared| Arc::strong_count(shared) == 1).unwrap();
     shared.table.clear();
@@ -70,7 +70,9 @@ fn engine() -> Engine {
 }
 
 fn assert_nothing_is_left_held(engine: &mut Engine) {
-    [Lane::Text, Lane::Binary].into_iter().for_each(|lane| _ = engine.lost(lane, Now(0)));
+    [Protocol::Text, Protocol::Binary]
+        .into_iter()
+        .for_each(|protocol| _ = engine.lost(protocol, Timestamp(0)));
     assert!(engine.shared().table.holds() == 0 && !engine.shared().table.is_paused());
 }
 
@@ -91,7 +93,7 @@ fn packet(input: &[u8]) {
     let table = &engine.shared().table;
     table.fill(
         table.key(b"k"),
-        table.ticket(table.key(b"k").hash).unwrap(),
+        table.write_version(table.key(b"k").hash).unwrap(),
         Meta { expires: 9, ..Meta::default() },
         &input[..input.len().min(1500)],
     );
@@ -108,11 +110,11 @@ fn packet(input: &[u8]) {
     };
     buffer[..request.len()].copy_from_slice(&request);
     let mut frames = [Frame { buffer: &mut buffer, len: request.len() }];
-    responder.respond(&mut engine, &mut frames, Now(0));
+    responder.respond(&mut engine, &mut frames, Timestamp(0));
     if frames[0].len > 0 {
         check(&frames[0].buffer[..frames[0].len]);
     }
-    responder.drain(&mut engine, Now(0), |write| {
+    responder.drain(&mut engine, Timestamp(0), |write| {
         let len = write(&mut buffer);
         check(&buffer[..len]);
         true
@@ -153,7 +155,7 @@ fn requests(input: &[u8], step: usize) -> Vec<String> {
 
 /// What memcached is sent is exactly one command, and it writes what was held.
 fn assert_means_the_same_again(forward: &Forward<'_>) {
-    if forward.lane == Lane::Text {
+    if forward.protocol == Protocol::Text {
         let line = forward.head.strip_suffix(b"\r\n").unwrap();
         assert!(line.len() <= 2048 && !line.contains(&b'\n') && !line.contains(&0));
     }
@@ -172,10 +174,10 @@ fn replies(input: &[u8]) {
     let stats = ServerStats::parse(bytes);
     let (_, sockets) =
         (Settings::of(&stats, &stats), Sockets::of(&stats, &stats).unwrap_or_default());
-    assert!(sockets.strangers(&[None], &[]).len() <= sockets.peers.len());
-    let (lane, asked) = match choice % 2 {
-        0 => (Lane::Text, b"gets a\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats\r\n".to_vec()),
-        _ => (Lane::Binary, [BINARY_SET, b"\x80\x14", &BINARY_GET[2..]].concat()),
+    assert!(sockets.foreign(&[None], &[]).len() <= sockets.peers.len());
+    let (protocol, asked) = match choice % 2 {
+        0 => (Protocol::Text, b"gets a\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats\r\n".to_vec()),
+        _ => (Protocol::Binary, [BINARY_SET, b"\x80\x14", &BINARY_GET[2..]].concat()),
     };
     let outputs = [bytes.len().max(1), 1 + usize::from(choice) / 2].map(|step| {
         let mut engine = engine();
@@ -185,16 +187,17 @@ fn replies(input: &[u8]) {
         {
             let id = engine.open_stream();
             engine.stream_received(id, commands);
-            engine.next_ready(Now(0));
-            engine.received(Lane::Text, answers, Now(0)).unwrap();
+            engine.next_ready(Timestamp(0));
+            engine.received(Protocol::Text, answers, Timestamp(0)).unwrap();
             if answers.is_empty() {
-                let _ =
-                    bytes.chunks(step).try_for_each(|chunk| engine.received(lane, chunk, Now(0)));
+                let _ = bytes
+                    .chunks(step)
+                    .try_for_each(|chunk| engine.received(protocol, chunk, Timestamp(0)));
                 assert_nothing_is_left_held(&mut engine);
                 return engine.stream_output(id).to_vec();
             }
             engine.close(id);
-            engine.next_ready(Now(0));
+            engine.next_ready(Timestamp(0));
         }
         unreachable!()
     });

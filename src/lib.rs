@@ -25,10 +25,12 @@ pub use cli::main;
 pub mod internals {
     pub use crate::cache::policy::{Access, MAX_WAYS, Params, Sets, Way};
     pub use crate::cache::{Geometry, Lookup, MAX_VALUE, Meta, Table};
-    pub use crate::engine::{Counter, Engine, Guard, Now, Shared, Transport as SessionTransport};
+    pub use crate::engine::{
+        Counter, Engine, ReplyLimiter, Shared, Timestamp, Transport as SessionTransport,
+    };
     pub use crate::net::packet::{Path, parse as parse_frame};
     pub use crate::protocol::{
-        Decoder, Dialect, Effect, Forward, Lane, Request, Scratch, Shape, lone_get, udp,
+        Decoder, Dialect, Effect, Forward, Protocol, ReplyFormat, Request, Scratch, lone_get, udp,
     };
     pub use crate::server::DEFAULT_METRICS;
     pub use crate::server::backend::{Settings, Sockets, Stats as ServerStats};

@@ -14,10 +14,10 @@ fn a_batch_of_hits_allocates_nothing() {
     let allocations = allocation_counter::measure(|| {
         for _ in 0..500 {
             common::write_gets(&path, &mut frames, || keys.next().unwrap());
-            responder.respond(&mut engine, &mut frames, Now(0));
+            responder.respond(&mut engine, &mut frames, Timestamp(0));
         }
     });
-    assert_eq!((allocations.count_total, engine.tally().hits()), (0, 500 * BATCH as u64));
+    assert_eq!((allocations.count_total, engine.metrics().hits()), (0, 500 * BATCH as u64));
     assert!(frames.iter().all(|frame| frame.buffer[..frame.len].ends_with(b"vvv\r\nEND\r\n")));
 }
 
@@ -30,7 +30,7 @@ fn a_batch_of_misses_allocates_nothing() {
     let (path, mut unseen, mut answers) = (common::path(), 1_u64 << 32.., Vec::new());
     let mut round = || {
         common::write_gets(&path, &mut frames, || unseen.next().unwrap());
-        responder.respond(&mut engine, &mut frames, Now(0));
+        responder.respond(&mut engine, &mut frames, Timestamp(0));
         common::answer_fetches(&mut engine, &mut answers);
         assert_eq!(
             common::finish_misses(&mut engine, &mut responder, &answers, frames[0].buffer),

@@ -64,11 +64,11 @@ fn table() -> Table {
 }
 
 fn fill(table: &Table, key: Key, fetch: impl FnOnce() -> u8) {
-    if let Some(ticket) = table.ticket(key.hash) {
+    if let Some(write_version) = table.write_version(key.hash) {
         let version = fetch();
         table.fill(
             key,
-            ticket,
+            write_version,
             Meta { expires: 9, cas: version.into(), ..Meta::default() },
             &[version; 9],
         );

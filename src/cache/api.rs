@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::config::{Config, ConfigError};
-use super::{Geometry, Lookup, MAX_VALUE, Meta, Table, Ticket};
+use super::{Geometry, Lookup, MAX_VALUE, Meta, Table, WriteVersion};
 use crate::cache::policy::Stats;
 
 /// A thread-safe cache of byte strings in fixed memory.
@@ -51,7 +51,9 @@ impl Cache {
     /// Offers a value, for `ttl` or for good, and returns whether it was kept. Either way the
     /// key's older value is gone.
     pub fn insert(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> bool {
-        let kept = self.ticket(key).is_some_and(|ticket| self.fill(key, ticket, value, ttl));
+        let kept = self
+            .write_version(key)
+            .is_some_and(|write_version| self.fill(key, write_version, value, ttl));
         if !kept {
             self.remove(key);
         }
@@ -77,20 +79,20 @@ impl Cache {
         }
     }
 
-    pub(super) fn ticket(&self, key: &[u8]) -> Option<Ticket> {
-        self.table.ticket(self.table.key(key).hash)
+    pub(super) fn write_version(&self, key: &[u8]) -> Option<WriteVersion> {
+        self.table.write_version(self.table.key(key).hash)
     }
 
     pub(super) fn fill(
         &self,
         key: &[u8],
-        ticket: Ticket,
+        write_version: WriteVersion,
         value: &[u8],
         ttl: Option<Duration>,
     ) -> bool {
         let lifetime = ttl.and_then(|ttl| u64::try_from(ttl.as_millis()).ok()).unwrap_or(u64::MAX);
         let meta = Meta { expires: self.now().saturating_add(lifetime), ..Meta::default() };
-        self.table.fill(self.table.key(key), ticket, meta, value)
+        self.table.fill(self.table.key(key), write_version, meta, value)
     }
 
     fn now(&self) -> u64 {

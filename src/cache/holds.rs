@@ -1,7 +1,7 @@
-//! Holds and tickets: the rule that keeps a slow fill from undoing a write.
+//! Holds and write versions: the rule that keeps a slow fill from undoing a write.
 //!
-//! A write holds its key from before it is sent until it is confirmed. A fetch takes a ticket
-//! before it is sent, and its answer may be stored only if the ticket is still good: no hold
+//! A write holds its key from before it is sent until it is confirmed. A fetch takes a write version
+//! before it is sent, and its answer may be stored only if the write version is still good: no hold
 //! existed at any time in between. Keys share counters, which can only refuse a fill needlessly.
 
 use super::sync::{AtomicU64, Ordering::SeqCst};
@@ -21,12 +21,12 @@ pub struct Pause(());
 
 /// The state of a key's counters when its fetch began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ticket {
+pub struct WriteVersion {
     key: u64,
     all: u64,
 }
 
-impl Ticket {
+impl WriteVersion {
     pub(super) fn epoch(self) -> u32 {
         (self.all >> 32) as u32
     }
@@ -89,9 +89,9 @@ impl Holds {
 
     /// `None` while the key is held.
     #[inline]
-    pub fn ticket(&self, hash: u64) -> Option<Ticket> {
+    pub fn write_version(&self, hash: u64) -> Option<WriteVersion> {
         let (key, all) = (self.stripes[self.stripe(hash)].load(SeqCst), self.all.load(SeqCst));
-        (in_force(key | all) == 0).then_some(Ticket { key, all })
+        (in_force(key | all) == 0).then_some(WriteVersion { key, all })
     }
 
     /// Holds on single keys now in force.

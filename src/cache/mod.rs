@@ -21,7 +21,7 @@ pub use api::Cache;
 pub use config::{Config, ConfigError};
 pub use entry::{MAX_VALUE, Meta, ValueBuffer};
 pub use geometry::Geometry;
-pub use holds::{Hold, Pause, Ticket};
+pub use holds::{Hold, Pause, WriteVersion};
 pub use sync::prefetch;
 pub use table::{Key, Lookup, Table};
 pub use through::{Store, Through};

@@ -8,7 +8,7 @@ use super::config::ConfigError;
 use super::entry::{MAX_KEY, MAX_VALUE, Meta, ValueBuffer};
 use super::gate::{Gate, Plan};
 use super::geometry::{Geometry, HOLD_STRIPES_PER_SHARD, SHARD_OVERHEAD};
-use super::holds::{Hold, Holds, Pause, Ticket};
+use super::holds::{Hold, Holds, Pause, WriteVersion};
 use super::shard::{self, Set, Shard};
 use super::sync::{
     AtomicU64, Mutex, MutexGuard, Ordering::Relaxed, READ_ATTEMPTS, Words, prefetch,
@@ -129,7 +129,7 @@ impl Table {
     }
 
     /// The second step, once the set has arrived: starts loading what the read will touch, or the
-    /// ticket that follows a miss.
+    /// write version that follows a miss.
     #[inline(always)]
     pub fn prefetch_entry(&self, hash: u64) {
         let place = self.locate(hash);
@@ -222,22 +222,28 @@ impl Table {
 
     /// To be taken before a fetch is sent; `None` if its answer cannot be stored.
     #[inline]
-    pub fn ticket(&self, hash: u64) -> Option<Ticket> {
-        self.holds.ticket(hash)
+    pub fn write_version(&self, hash: u64) -> Option<WriteVersion> {
+        self.holds.write_version(hash)
     }
 
-    /// Stores a fetched value, unless the key was held since `ticket`, the entry is too large or
+    /// Stores a fetched value, unless the key was held since `write version`, the entry is too large or
     /// the policy declines. Returns whether it was stored.
-    pub fn fill(&self, key: Key<'_>, ticket: Ticket, meta: Meta, value: &[u8]) -> bool {
+    pub fn fill(
+        &self,
+        key: Key<'_>,
+        write_version: WriteVersion,
+        meta: Meta,
+        value: &[u8],
+    ) -> bool {
         if key.bytes.len() > MAX_KEY || value.len() > MAX_VALUE {
             return false;
         }
         let mut ledger = self.lock(key.hash);
         // Checked under the lock: a later hold must take it too, and then finds this entry.
-        if self.holds.ticket(key.hash) != Some(ticket) {
+        if self.holds.write_version(key.hash) != Some(write_version) {
             return false;
         }
-        self.change(key.hash, &mut ledger, ticket.epoch(), |writer| {
+        self.change(key.hash, &mut ledger, write_version.epoch(), |writer| {
             writer.store(key.hash, key.bytes, meta, value)
         })
     }

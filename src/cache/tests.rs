@@ -64,17 +64,17 @@ fn every_policy_returns_the_latest_value_or_nothing_and_keeps_its_books() {
 fn a_fill_is_refused_if_any_hold_touched_its_flight() {
     let table = table();
     let key = table.key(b"k");
-    let early = table.ticket(key.hash).unwrap();
+    let early = table.write_version(key.hash).unwrap();
     let hold = table.hold(key);
-    assert_eq!(table.ticket(key.hash), None);
+    assert_eq!(table.write_version(key.hash), None);
     assert!(!table.fill(key, early, FOREVER, b"old"));
     assert!(table.release(hold));
     assert!(!table.fill(key, early, FOREVER, b"old"));
 
-    let before_clear = table.ticket(key.hash).unwrap();
+    let before_clear = table.write_version(key.hash).unwrap();
     table.clear();
     assert!(!table.fill(key, before_clear, FOREVER, b"old"));
-    assert!(table.fill(key, table.ticket(key.hash).unwrap(), FOREVER, b"new"));
+    assert!(table.fill(key, table.write_version(key.hash).unwrap(), FOREVER, b"new"));
     table.clear();
     assert_eq!(read(&table, b"k", 0), Lookup::Miss);
     assert_eq!(table.stats().0.size, 0);
@@ -84,7 +84,7 @@ fn a_fill_is_refused_if_any_hold_touched_its_flight() {
 fn an_entry_expires_on_its_millisecond() {
     let table = table();
     let (key, meta) = (table.key(b"k"), Meta { expires: 500, ..FOREVER });
-    table.fill(key, table.ticket(key.hash).unwrap(), meta, b"value");
+    table.fill(key, table.write_version(key.hash).unwrap(), meta, b"value");
     assert_eq!(read(&table, b"k", 499), Lookup::Hit(meta, 5));
     assert_eq!(read(&table, b"k", 500), Lookup::Expired);
 }

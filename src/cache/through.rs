@@ -39,10 +39,10 @@ impl<S: Store> Through<S> {
         if let Some(value) = self.cache.get(key) {
             return Ok(Some(value));
         }
-        let ticket = self.cache.ticket(key);
+        let write_version = self.cache.write_version(key);
         let loaded = self.store.load(key)?;
-        if let (Some(ticket), Some(value)) = (ticket, &loaded) {
-            self.cache.fill(key, ticket, value, self.max_age);
+        if let (Some(write_version), Some(value)) = (write_version, &loaded) {
+            self.cache.fill(key, write_version, value, self.max_age);
         }
         Ok(loaded)
     }

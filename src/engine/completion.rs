@@ -1,67 +1,74 @@
 //! The engine's side of its connections to memcached: what is to be sent, and what comes back.
 
-use super::pipeline::{Fetch, Held, Job, Waiter};
+use super::pipeline::{Fetch, Invalidation, Job, Waiter};
 use super::session::State;
-use super::{Counter, Engine, Now};
+use super::{Counter, Engine, Timestamp};
 use crate::cache::Key;
 use crate::protocol::fetch::{self, Fetched};
-use crate::protocol::{Change, Ending, Framing, Garbled, Lane, Recache, succeeded};
+use crate::protocol::{Change, Ending, Framing, Garbled, Protocol, Recache, succeeded};
 
 impl Engine {
     /// Bytes for memcached.
     #[inline]
-    pub fn unsent(&self, lane: Lane) -> &[u8] {
-        self.dispatcher.lanes[lane as usize].unsent.bytes()
+    pub fn unsent(&self, protocol: Protocol) -> &[u8] {
+        self.dispatcher.pipelines[protocol as usize].unsent.bytes()
     }
 
-    pub fn sent(&mut self, lane: Lane, count: usize) {
-        self.dispatcher.lanes[lane as usize].unsent.advance(count);
+    pub fn sent(&mut self, protocol: Protocol, count: usize) {
+        self.dispatcher.pipelines[protocol as usize].unsent.advance(count);
     }
 
     /// Requests that memcached has yet to answer.
     #[inline]
-    pub fn in_flight(&self, lane: Lane) -> usize {
-        self.dispatcher.lanes[lane as usize].len()
+    pub fn in_flight(&self, protocol: Protocol) -> usize {
+        self.dispatcher.pipelines[protocol as usize].len()
     }
 
-    /// Queues a no-op on the text lane.
+    /// Queues a no-op on the text protocol.
     pub fn ping(&mut self) {
-        self.dispatcher.lanes[Lane::Text as usize].ping();
+        self.dispatcher.pipelines[Protocol::Text as usize].ping();
     }
 
     /// Puts a no-op before all that waits for a new text connection, so that nothing is believed
     /// of a memcached that has come back wanting a login.
     pub fn greet(&mut self) {
-        self.dispatcher.lanes[Lane::Text as usize].ping_first();
+        self.dispatcher.pipelines[Protocol::Text as usize].ping_first();
     }
 
     /// Takes bytes from memcached. After an error the connection must be given up.
-    pub fn received(&mut self, lane: Lane, bytes: &[u8], now: Now) -> Result<(), Garbled> {
-        self.prefetch_fills(lane);
-        let mut partial = std::mem::take(&mut self.dispatcher.lanes[lane as usize].partial);
+    pub fn received(
+        &mut self,
+        protocol: Protocol,
+        bytes: &[u8],
+        now: Timestamp,
+    ) -> Result<(), Garbled> {
+        self.prefetch_fills(protocol);
+        let mut partial = std::mem::take(&mut self.dispatcher.pipelines[protocol as usize].partial);
         if partial.len() == 0 {
-            let used = self.finish_jobs(lane, bytes, now)?;
+            let used = self.finish_jobs(protocol, bytes, now)?;
             partial.tail().extend_from_slice(&bytes[used..]);
         } else {
             partial.tail().extend_from_slice(bytes);
-            let used = self.finish_jobs(lane, partial.bytes(), now)?;
+            let used = self.finish_jobs(protocol, partial.bytes(), now)?;
             partial.advance(used);
         }
-        self.dispatcher.lanes[lane as usize].partial = partial;
+        self.dispatcher.pipelines[protocol as usize].partial = partial;
         self.unblock();
         Ok(())
     }
 
     /// Fails all that was on a connection, and returns whether a write was among it. The caller
     /// must have paused the table: those writes may yet be applied.
-    pub fn lost(&mut self, lane: Lane, now: Now) -> bool {
+    pub fn lost(&mut self, protocol: Protocol, now: Timestamp) -> bool {
         let mut had_write = false;
-        while let Some(job) = self.dispatcher.lanes[lane as usize].pop() {
-            had_write |=
-                matches!(job, Job::Forward { held: Held::Key { .. } | Held::All { .. }, .. });
+        while let Some(job) = self.dispatcher.pipelines[protocol as usize].pop() {
+            had_write |= matches!(
+                job,
+                Job::Forward { held: Invalidation::Key { .. } | Invalidation::All { .. }, .. }
+            );
             self.fail(job, now);
         }
-        let pipeline = &mut self.dispatcher.lanes[lane as usize];
+        let pipeline = &mut self.dispatcher.pipelines[protocol as usize];
         pipeline.unsent.clear();
         pipeline.partial.clear();
         self.unblock();
@@ -69,14 +76,14 @@ impl Engine {
     }
 
     /// Starts loading what the next fills will touch, so that their cache misses overlap.
-    fn prefetch_fills(&self, lane: Lane) {
+    fn prefetch_fills(&self, protocol: Protocol) {
         let (table, pipeline) =
-            (&self.dispatcher.shared.table, &self.dispatcher.lanes[lane as usize]);
+            (&self.dispatcher.shared.table, &self.dispatcher.pipelines[protocol as usize]);
         pipeline.next_fetches().for_each(|hash| table.prefetch_set(hash));
         pipeline.next_fetches().for_each(|hash| table.prefetch_fill(hash));
     }
 
-    fn fail(&mut self, job: Job, now: Now) {
+    fn fail(&mut self, job: Job, now: Timestamp) {
         match job {
             Job::Fetch(fetch) => {
                 fetch.readers.iter().for_each(|(waiter, _)| self.fail_session(*waiter))
@@ -95,13 +102,13 @@ impl Engine {
         {
             session.fail();
             self.sessions.mark_ready(waiter.session);
-            self.dispatcher.tally.add(Counter::DropBackend);
+            self.dispatcher.metrics.add(Counter::DropBackend);
         }
     }
 
     fn unblock(&mut self) {
         if self.blocked.is_empty()
-            || self.dispatcher.lanes.iter().all(|pipeline| pipeline.is_full())
+            || self.dispatcher.pipelines.iter().all(|pipeline| pipeline.is_full())
         {
             return;
         }
@@ -118,10 +125,15 @@ impl Engine {
     }
 
     /// Finishes the jobs whose replies are whole, and returns the bytes that those took.
-    fn finish_jobs(&mut self, lane: Lane, input: &[u8], now: Now) -> Result<usize, Garbled> {
+    fn finish_jobs(
+        &mut self,
+        protocol: Protocol,
+        input: &[u8],
+        now: Timestamp,
+    ) -> Result<usize, Garbled> {
         let mut used = 0;
         while used < input.len() {
-            let Some(len) = self.finish_job(lane, &input[used..], now)? else { break };
+            let Some(len) = self.finish_job(protocol, &input[used..], now)? else { break };
             used += len;
         }
         Ok(used)
@@ -129,8 +141,13 @@ impl Engine {
 
     /// Returns the length of the reply that `input` starts with; `None` until that is whole.
     #[inline]
-    fn finish_job(&mut self, lane: Lane, input: &[u8], now: Now) -> Result<Option<usize>, Garbled> {
-        let pipeline = &mut self.dispatcher.lanes[lane as usize];
+    fn finish_job(
+        &mut self,
+        protocol: Protocol,
+        input: &[u8],
+        now: Timestamp,
+    ) -> Result<Option<usize>, Garbled> {
+        let pipeline = &mut self.dispatcher.pipelines[protocol as usize];
         let framing = match pipeline.front().ok_or(Garbled)? {
             Job::Fetch(fetch) => {
                 let Some((fetched, len)) = fetch::parse_reply(input, &fetch.key)? else {
@@ -144,7 +161,7 @@ impl Engine {
             Job::Forward { framing, .. } => *framing,
             Job::Ping => Framing::Single,
         };
-        let Some((reply, len)) = framing.split(input, &self.dispatcher.shared.seal)? else {
+        let Some((reply, len)) = framing.split(input, &self.dispatcher.shared.sentinel)? else {
             return Ok(None);
         };
         match pipeline.pop() {
@@ -164,11 +181,11 @@ impl Engine {
         Ok(Some(len))
     }
 
-    fn release(&mut self, held: Held, succeeded: bool, now: Now) {
+    fn release(&mut self, held: Invalidation, succeeded: bool, now: Timestamp) {
         let shared = &self.dispatcher.shared;
         match held {
-            Held::Nothing => {}
-            Held::Key { hold, hash, change } => {
+            Invalidation::None => {}
+            Invalidation::Key { hold, hash, change } => {
                 // Again, in case a write that was confirmed meanwhile took the mark off.
                 if change == Change::MarkStale {
                     shared.stale.mark(hash);
@@ -177,7 +194,7 @@ impl Engine {
                     shared.stale.unmark(hash);
                 }
             }
-            Held::All { pause, delay_seconds, sent } => {
+            Invalidation::All { pause, delay_seconds, sent } => {
                 if let Some(delay) = delay_seconds {
                     shared.expect_flush(delay, sent, now);
                 }
@@ -186,33 +203,33 @@ impl Engine {
         }
     }
 
-    fn finish_fetch(&mut self, fetch: &Fetch, fetched: Fetched<'_>, size: usize, now: Now) {
-        let (shared, tally) = (&*self.dispatcher.shared, &mut self.dispatcher.tally);
-        tally
+    fn finish_fetch(&mut self, fetch: &Fetch, fetched: Fetched<'_>, size: usize, now: Timestamp) {
+        let (shared, metrics) = (&*self.dispatcher.shared, &mut self.dispatcher.metrics);
+        metrics
             .miss_latency
             .saturating_record_n(now.0.saturating_sub(fetch.sent.0), fetch.readers.len() as u64);
         let key = Key { bytes: &fetch.key, hash: fetch.hash };
         let mut item = if let Fetched::Found(item) = fetched { Some(item) } else { None };
         if item.is_some_and(|item| item.recache.stale) {
             shared.stale.mark(key.hash);
-        } else if let (Some(item), Some(ticket)) = (&item, fetch.ticket)
-            && shared.fill(key, ticket, item, fetch.sent, now)
+        } else if let (Some(item), Some(write_version)) = (&item, fetch.write_version)
+            && shared.fill(key, write_version, item, fetch.sent, now)
         {
             shared.stale.unmark(key.hash);
-            tally.add(Counter::Fills);
+            metrics.add(Counter::Fills);
         }
-        for (waiter, shape) in &fetch.readers {
+        for (waiter, format) in &fetch.readers {
             let delivered = self.deliver(*waiter, size, now, |out| {
                 if let Fetched::Failed(error) = fetched
-                    && shape.is_meta()
+                    && format.is_meta()
                 {
                     out.extend_from_slice(error);
                     return Ending::Message;
                 }
-                shape.write(key.bytes, item.as_ref(), out)
+                format.write(key.bytes, item.as_ref(), out)
             });
             if let Some(item) =
-                item.as_mut().filter(|item| item.recache.won && shape.is_meta() && delivered)
+                item.as_mut().filter(|item| item.recache.won && format.is_meta() && delivered)
             {
                 item.recache = Recache { taken: true, won: false, ..item.recache };
             }
@@ -223,7 +240,7 @@ impl Engine {
                 None,
                 now,
             );
-            self.dispatcher.tally.add(Counter::TokensReturned);
+            self.dispatcher.metrics.add(Counter::TokensReturned);
         }
     }
 
@@ -233,7 +250,7 @@ impl Engine {
         &mut self,
         waiter: Waiter,
         size: usize,
-        now: Now,
+        now: Timestamp,
         write: impl FnOnce(&mut Vec<u8>) -> Ending,
     ) -> bool {
         let Some(session) = self.sessions.get(waiter.session) else { return false };

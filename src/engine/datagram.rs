@@ -3,27 +3,27 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::{Counter, Engine, Now, SessionId, Transport};
+use super::{Counter, Engine, SessionId, Timestamp, Transport};
 use crate::cache::Key;
-use crate::protocol::{Decoder, Effect, Forward, Item, Request, Shape, udp};
+use crate::protocol::{Decoder, Effect, Forward, Item, ReplyFormat, Request, udp};
 
 /// Datagrams that may wait for memcached. Beyond that, only those that hit are served.
 pub const MAX_WAITING: usize = 2048;
 /// A datagram that has made no progress for this long is dropped; its client has given up.
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How far [`Engine::drain_datagrams`] got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Drained {
     All,
-    /// The shell had no room. The session is ready again, for a later try.
+    /// The event loop had no room. The session is ready again, for a later try.
     Blocked,
 }
 
 impl Engine {
-    /// The cached item, for a shell that writes the reply in place. The caller counts the hit.
+    /// The cached item, for an event loop that writes the reply in place. The caller counts the hit.
     #[inline(always)]
-    pub fn look_up(&mut self, key: Key<'_>, now: Now) -> Option<Item<'_>> {
+    pub fn look_up(&mut self, key: Key<'_>, now: Timestamp) -> Option<Item<'_>> {
         self.dispatcher.look_up(key, now)
     }
 
@@ -33,28 +33,28 @@ impl Engine {
         &mut self,
         request_id: u16,
         key: Key<'_>,
-        shape: Shape,
-        now: Now,
+        format: ReplyFormat,
+        now: Timestamp,
     ) -> Option<SessionId> {
         let refuse = self.sessions.datagrams() >= MAX_WAITING;
         let (id, session) = self.sessions.open(Transport::Udp);
         (session.request_id, session.active_at) = (request_id, now);
-        if self.dispatcher.miss(key, shape, id, &mut session.client, refuse, now).is_err() {
+        if self.dispatcher.miss(key, format, id, &mut session.client, refuse, now).is_err() {
             self.sessions.close(id);
-            self.dispatcher.tally.add(Counter::DropOverload);
+            self.dispatcher.metrics.add(Counter::DropOverload);
             return None;
         }
         Some(id)
     }
 
     /// Starts on any datagram, and returns its session unless it was dropped.
-    pub fn datagram_received(&mut self, datagram: &[u8], now: Now) -> Option<SessionId> {
+    pub fn datagram_received(&mut self, datagram: &[u8], now: Timestamp) -> Option<SessionId> {
         let Some((request_id, commands)) = udp::parse_request(datagram) else {
-            self.dispatcher.tally.add(Counter::DropMalformed);
+            self.dispatcher.metrics.add(Counter::DropMalformed);
             return None;
         };
         if self.sessions.datagrams() >= 2 * MAX_WAITING {
-            self.dispatcher.tally.add(Counter::DropOverload);
+            self.dispatcher.metrics.add(Counter::DropOverload);
             return None;
         }
         let (id, session) = self.sessions.open(Transport::Udp);
@@ -67,7 +67,7 @@ impl Engine {
     }
 
     /// Takes note of a broadcast or multicast datagram, of which memcached has its own copy.
-    pub fn datagram_overheard(&mut self, datagram: &[u8], now: Now) {
+    pub fn datagram_overheard(&mut self, datagram: &[u8], now: Timestamp) {
         let Some((_, mut commands)) = udp::parse_request(datagram) else { return };
         let (shared, mut decoder) = (&self.dispatcher.shared, Decoder::default());
         while let Some((used, request)) =
@@ -93,7 +93,7 @@ impl Engine {
         &mut self,
         id: SessionId,
         peer: impl Fn() -> IpAddr,
-        now: Now,
+        now: Timestamp,
         mut send: impl FnMut([&[u8]; 2]) -> bool,
     ) -> Drained {
         let Some(session) = self.sessions.get(id) else { return Drained::All };
@@ -105,8 +105,8 @@ impl Engine {
             let start = session.sequence * udp::CHUNK;
             let end = len.min(start + udp::CHUNK);
             let header = udp::header(session.request_id, session.sequence, len);
-            if !self.dispatcher.shared.guard.may_send(&peer, udp::HEADER + end - start, now) {
-                self.dispatcher.tally.add(Counter::DropReplyLimit);
+            if !self.dispatcher.shared.limiter.may_send(&peer, udp::HEADER + end - start, now) {
+                self.dispatcher.metrics.add(Counter::DropReplyLimit);
                 self.sessions.close(id);
                 return Drained::All;
             }
@@ -131,17 +131,17 @@ impl Engine {
         drained
     }
 
-    pub(super) fn expire_datagrams(&mut self, now: Now) {
+    pub(super) fn expire_datagrams(&mut self, now: Timestamp) {
         if self.sessions.datagrams() == 0 {
             return;
         }
         let waiting =
             self.sessions.iter().filter(|(_, session)| session.transport == Transport::Udp);
         let late: Vec<SessionId> = waiting
-            .filter(|(_, session)| now.since(session.active_at) > PATIENCE)
+            .filter(|(_, session)| now.since(session.active_at) > TIMEOUT)
             .map(|(id, _)| id)
             .collect();
-        self.dispatcher.tally.add_many(Counter::DropTimeout, late.len() as u64);
+        self.dispatcher.metrics.add_many(Counter::DropTimeout, late.len() as u64);
         late.into_iter().for_each(|id| self.sessions.close(id));
     }
 }

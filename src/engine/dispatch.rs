@@ -4,18 +4,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::pipeline::{Fetch, Held, Job, Pipeline, Waiter};
+use super::pipeline::{Fetch, Invalidation, Job, Pipeline, Waiter};
 use super::session::{Client, State};
 use super::shared::cached_item;
-use super::{Counter, Now, SessionId, Shared, Tally};
+use super::{Counter, SessionId, Shared, ThreadMetrics, Timestamp};
 use crate::cache::{Key, Lookup, MAX_VALUE, ValueBuffer};
 use crate::protocol::{
-    Change, Effect, Ending, Forward, Item, Lane, Request, Scratch, Shape, Ttl, fetch,
+    Change, Effect, Ending, Forward, Item, Protocol, ReplyFormat, Request, Scratch, Ttl, fetch,
 };
 
 const RECENT_FETCHES: usize = 1024;
 /// An older fetch may bring an item that has since expired, so it takes no more readers.
-const MAX_SHARED_AGE: Duration = Duration::from_millis(50);
+const MAX_COALESCING_AGE: Duration = Duration::from_millis(50);
 
 /// Why a request cannot run yet. Nothing has been done for it.
 pub enum Wait {
@@ -25,8 +25,8 @@ pub enum Wait {
 
 pub struct Dispatcher {
     pub shared: Arc<Shared>,
-    pub tally: Tally,
-    pub lanes: [Pipeline; 2],
+    pub metrics: ThreadMetrics,
+    pub pipelines: [Pipeline; 2],
     /// By hash, the number of the latest fetch.
     recent_fetches: Box<[u64; RECENT_FETCHES]>,
     value: Box<ValueBuffer>,
@@ -36,8 +36,8 @@ impl Dispatcher {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self {
             shared,
-            tally: Tally::default(),
-            lanes: Default::default(),
+            metrics: ThreadMetrics::default(),
+            pipelines: Default::default(),
             recent_fetches: Box::new([0; RECENT_FETCHES]),
             value: Box::new([0; MAX_VALUE]),
         }
@@ -51,25 +51,25 @@ impl Dispatcher {
         id: SessionId,
         client: &mut Client,
         refuse: bool,
-        now: Now,
+        now: Timestamp,
     ) -> Result<(), Wait> {
         let is_udp = client.replies.messages.is_some();
         match request {
-            Request::Read(key, shape) => {
+            Request::Read(key, format) => {
                 let key = self.shared.table.key(key);
                 match self
                     .look_up(key, now)
-                    .filter(|item| item.ttl == Ttl::Never || !shape.wants_ttl())
+                    .filter(|item| item.ttl == Ttl::Never || !format.wants_ttl())
                 {
                     Some(item) => {
-                        client.replies.push(|out| shape.write(key.bytes, Some(&item), out));
-                        self.tally.add(if is_udp { Counter::UdpHits } else { Counter::TcpHits });
+                        client.replies.push(|out| format.write(key.bytes, Some(&item), out));
+                        self.metrics.add(if is_udp { Counter::UdpHits } else { Counter::TcpHits });
                     }
-                    None => self.miss(key, shape, id, client, refuse, now)?,
+                    None => self.miss(key, format, id, client, refuse, now)?,
                 }
             }
             Request::Forward(forward) => {
-                let waiter = self.reserve(forward.lane, id, client, refuse)?;
+                let waiter = self.reserve(forward.protocol, id, client, refuse)?;
                 self.forward(forward, Some(waiter), now);
             }
             Request::Answer(bytes, ending) => answer(client, bytes, ending),
@@ -85,13 +85,13 @@ impl Dispatcher {
     }
 
     #[inline(always)]
-    pub fn look_up(&mut self, key: Key<'_>, now: Now) -> Option<Item<'_>> {
+    pub fn look_up(&mut self, key: Key<'_>, now: Timestamp) -> Option<Item<'_>> {
         if self.shared.sampling.load(Relaxed) {
-            self.tally.sample(key.bytes);
+            self.metrics.sample(key.bytes);
         }
         match self.shared.table.read(key, now.millis(), &mut self.value) {
             Lookup::Hit(meta, len) => return Some(cached_item(meta, &self.value[..len])),
-            Lookup::Expired => self.tally.add(Counter::Expiries),
+            Lookup::Expired => self.metrics.add(Counter::Expiries),
             Lookup::Miss => {}
         }
         None
@@ -101,28 +101,33 @@ impl Dispatcher {
     pub fn miss(
         &mut self,
         key: Key<'_>,
-        shape: Shape,
+        format: ReplyFormat,
         id: SessionId,
         client: &mut Client,
         refuse: bool,
-        now: Now,
+        now: Timestamp,
     ) -> Result<(), Wait> {
-        let is_marked = !shape.is_meta() && self.shared.stale.contains(key.hash);
-        let lane = if is_marked { shape.lane() } else { Lane::Text };
-        let waiter = self.reserve(lane, id, client, refuse)?;
+        let is_marked = !format.is_meta() && self.shared.stale.contains(key.hash);
+        let protocol = if is_marked { format.protocol() } else { Protocol::Text };
+        let waiter = self.reserve(protocol, id, client, refuse)?;
         if is_marked {
-            self.read_without_token(key, (waiter, shape), now);
+            self.read_without_token(key, (waiter, format), now);
         } else {
-            self.fetch(key, (waiter, shape), now);
+            self.fetch(key, (waiter, format), now);
         }
         let is_udp = client.replies.messages.is_some();
-        self.tally.add(if is_udp { Counter::UdpMisses } else { Counter::TcpMisses });
+        self.metrics.add(if is_udp { Counter::UdpMisses } else { Counter::TcpMisses });
         Ok(())
     }
 
     #[cold]
-    fn read_without_token(&mut self, key: Key<'_>, (waiter, shape): (Waiter, Shape), now: Now) {
-        if let Some(forward) = shape.without_token(key.bytes, &mut Scratch::default()) {
+    fn read_without_token(
+        &mut self,
+        key: Key<'_>,
+        (waiter, format): (Waiter, ReplyFormat),
+        now: Timestamp,
+    ) {
+        if let Some(forward) = format.without_token(key.bytes, &mut Scratch::default()) {
             self.forward(forward, Some(waiter), now);
         }
     }
@@ -130,75 +135,75 @@ impl Dispatcher {
     #[inline]
     fn reserve(
         &self,
-        lane: Lane,
+        protocol: Protocol,
         session: SessionId,
         client: &mut Client,
         refuse: bool,
     ) -> Result<Waiter, Wait> {
-        if client.lane != lane && client.replies.awaited() > 0 {
+        if client.protocol != protocol && client.replies.awaited() > 0 {
             return Err(Wait::ForReplies);
         }
-        if refuse || self.lanes[lane as usize].is_full() {
+        if refuse || self.pipelines[protocol as usize].is_full() {
             return Err(Wait::ForRoom);
         }
-        client.lane = lane;
+        client.protocol = protocol;
         Ok(Waiter { session, slot: client.replies.reserve() })
     }
 
     #[inline(always)]
-    fn fetch(&mut self, key: Key<'_>, reader: (Waiter, Shape), now: Now) {
-        let ticket = self.shared.table.ticket(key.hash);
-        let pipeline = &mut self.lanes[Lane::Text as usize];
+    fn fetch(&mut self, key: Key<'_>, reader: (Waiter, ReplyFormat), now: Timestamp) {
+        let write_version = self.shared.table.write_version(key.hash);
+        let pipeline = &mut self.pipelines[Protocol::Text as usize];
         let recent = &mut self.recent_fetches[key.hash as usize % RECENT_FETCHES];
-        // Equal tickets mean that no write has touched the key since that fetch was queued.
+        // Equal write versions mean that no write has touched the key since that fetch was queued.
         if let Some(Job::Fetch(earlier)) = pipeline.job(*recent)
             && earlier.hash == key.hash
             && *earlier.key == *key.bytes
-            && ticket.is_some()
-            && earlier.ticket == ticket
-            && now.since(earlier.sent) < MAX_SHARED_AGE
+            && write_version.is_some()
+            && earlier.write_version == write_version
+            && now.since(earlier.sent) < MAX_COALESCING_AGE
         {
             earlier.readers.push(reader);
-            self.tally.add(Counter::SharedFetches);
+            self.metrics.add(Counter::CoalescedFetches);
             return;
         }
         fetch::write_request(key.bytes, reader.1.bumps(), pipeline.unsent.tail());
         let fetch = Fetch {
             key: smallvec::SmallVec::from_slice(key.bytes),
             hash: key.hash,
-            ticket,
+            write_version,
             sent: now,
             readers: [reader].into(),
         };
         *recent = pipeline.push(Job::Fetch(fetch));
-        self.tally.add(Counter::Fetches);
+        self.metrics.add(Counter::Fetches);
     }
 
-    pub fn forward(&mut self, forward: Forward<'_>, waiter: Option<Waiter>, now: Now) {
-        let Forward { lane, head, body, framing, delivery, effect } = forward;
+    pub fn forward(&mut self, forward: Forward<'_>, waiter: Option<Waiter>, now: Timestamp) {
+        let Forward { protocol, head, body, framing, delivery, effect } = forward;
         let shared = &*self.shared;
         let held = match effect {
-            Effect::None => Held::Nothing,
+            Effect::None => Invalidation::None,
             Effect::Write(key, change) => {
                 let key = shared.table.key(key);
                 let hold = shared.table.hold(key);
                 if change == Change::MarkStale {
                     shared.stale.mark(key.hash);
                 }
-                Held::Key { hold, hash: key.hash, change }
+                Invalidation::Key { hold, hash: key.hash, change }
             }
             Effect::Flush(exptime) => {
                 let delay_seconds = (exptime > 0).then(|| shared.delay_of(exptime, now));
-                Held::All { pause: shared.table.pause(), delay_seconds, sent: now }
+                Invalidation::All { pause: shared.table.pause(), delay_seconds, sent: now }
             }
         };
-        self.tally.add_many(Counter::Writes, (effect != Effect::None).into());
-        let pipeline = &mut self.lanes[lane as usize];
+        self.metrics.add_many(Counter::Writes, (effect != Effect::None).into());
+        let pipeline = &mut self.pipelines[protocol as usize];
         // A `get` would have been sent by now; the fetch that stands for it has to be flushed.
         if matches!(effect, Effect::Write(_, Change::Count)) && pipeline.len() > 0 {
             pipeline.ping();
         }
-        for part in [head, body, framing.fence(&shared.seal)] {
+        for part in [head, body, framing.fence(&shared.sentinel)] {
             pipeline.unsent.tail().extend_from_slice(part);
         }
         pipeline.push(Job::Forward { held, waiter, framing, delivery });

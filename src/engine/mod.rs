@@ -1,19 +1,19 @@
 //! What to do with a request: answer it from the cache, fetch it, or hold its key and forward it.
 //!
 //! Each thread has one [`Engine`]; all share one [`Shared`]. An engine has no sockets and no clock.
-//! Its shell feeds it clients' bytes and memcached's, with the time, and carries away what it
+//! Its event loop feeds it clients' bytes and memcached's, with the time, and carries away what it
 //! leaves in its buffers. A connection or a datagram is a *session*, whose replies leave in order
 //! however its hits and misses interleave.
 
 mod blackout;
 mod buffer;
 mod completion;
-mod counters;
 mod datagram;
 mod dispatch;
-mod guard;
+mod metrics;
 mod pipeline;
 mod replies;
+mod reply_limiter;
 mod session;
 mod shared;
 mod stale;
@@ -24,11 +24,11 @@ mod tests;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use counters::{Counter, Tally};
 pub use datagram::Drained;
-pub use guard::Guard;
+pub use metrics::{Counter, ThreadMetrics};
+pub use reply_limiter::ReplyLimiter;
 pub use session::{BySession, SessionId, Transport};
-pub use shared::{Now, Shared};
+pub use shared::{Shared, Timestamp};
 
 use crate::protocol::Scratch;
 use dispatch::Dispatcher;
@@ -62,8 +62,8 @@ impl Engine {
     }
 
     #[inline]
-    pub fn tally(&mut self) -> &mut Tally {
-        &mut self.dispatcher.tally
+    pub fn metrics(&mut self) -> &mut ThreadMetrics {
+        &mut self.dispatcher.metrics
     }
 
     /// Sessions that are open, and the bytes that they hold.
@@ -78,7 +78,7 @@ impl Engine {
 
     /// Moves on a session that has news, and returns it so that its output can be collected.
     #[inline]
-    pub fn next_ready(&mut self, now: Now) -> Option<(SessionId, Transport)> {
+    pub fn next_ready(&mut self, now: Timestamp) -> Option<(SessionId, Transport)> {
         let id = self.sessions.pop_ready()?;
         let Session { transport, starved, .. } = *self.sessions.get(id)?;
         // A datagram gets no more input.
@@ -99,7 +99,7 @@ impl Engine {
     }
 
     /// Runs as many of a session's requests as its limits allow.
-    fn advance(&mut self, id: SessionId, now: Now) {
+    fn advance(&mut self, id: SessionId, now: Timestamp) {
         let overloaded = self.sessions.datagrams() > datagram::MAX_WAITING;
         let Some(session) = self.sessions.get(id) else { return };
         let dialect = self.dispatcher.shared.dialect();
@@ -123,7 +123,7 @@ impl Engine {
                 }
                 Err(dispatch::Wait::ForReplies) => break,
                 Err(dispatch::Wait::ForRoom) if session.transport == Transport::Udp => {
-                    self.dispatcher.tally.add(Counter::DropOverload);
+                    self.dispatcher.metrics.add(Counter::DropOverload);
                     session.abort();
                 }
                 Err(dispatch::Wait::ForRoom) => {
@@ -141,19 +141,19 @@ impl Engine {
     }
 
     /// Drops datagrams that have waited too long and gives back memory. To be called now and then.
-    pub fn tidy(&mut self, now: Now) {
+    pub fn tidy(&mut self, now: Timestamp) {
         self.expire_datagrams(now);
         self.sessions.shed();
-        self.dispatcher.lanes.iter_mut().for_each(pipeline::Pipeline::shed);
+        self.dispatcher.pipelines.iter_mut().for_each(pipeline::Pipeline::shed);
     }
 
     /// Notes a session's size. While the sessions together hold too much, the worst is ended.
     #[inline]
-    fn account(&mut self, id: SessionId, now: Now) {
+    fn account(&mut self, id: SessionId, now: Timestamp) {
         self.sessions.account(id);
         while self.sessions.buffered() > self.dispatcher.shared.buffer_budget() {
             self.sessions.abort_worst(now);
-            self.dispatcher.tally.add(Counter::DropMemory);
+            self.dispatcher.metrics.add(Counter::DropMemory);
         }
     }
 }

@@ -6,10 +6,10 @@ use smallvec::SmallVec;
 
 use super::buffer::Buffer;
 use super::replies::Slot;
-use super::{Now, SessionId};
-use crate::cache::{Hold, Pause, Ticket};
+use super::{SessionId, Timestamp};
+use crate::cache::{Hold, Pause, WriteVersion};
 use crate::protocol::fetch::PING;
-use crate::protocol::{Change, Delivery, Framing, Shape};
+use crate::protocol::{Change, Delivery, Framing, ReplyFormat};
 
 const MAX_IN_FLIGHT: usize = 8192;
 const KEPT_JOBS: usize = 512;
@@ -25,21 +25,21 @@ pub struct Waiter {
 pub struct Fetch {
     pub key: SmallVec<[u8; 48]>,
     pub hash: u64,
-    pub ticket: Option<Ticket>,
-    pub sent: Now,
-    pub readers: SmallVec<[(Waiter, Shape); 1]>,
+    pub write_version: Option<WriteVersion>,
+    pub sent: Timestamp,
+    pub readers: SmallVec<[(Waiter, ReplyFormat); 1]>,
 }
 
 /// What is held until memcached has answered.
-pub enum Held {
-    Nothing,
+pub enum Invalidation {
+    None,
     Key { hold: Hold, hash: u64, change: Change },
-    All { pause: Pause, delay_seconds: Option<u64>, sent: Now },
+    All { pause: Pause, delay_seconds: Option<u64>, sent: Timestamp },
 }
 
 pub enum Job {
     Fetch(Fetch),
-    Forward { held: Held, waiter: Option<Waiter>, framing: Framing, delivery: Delivery },
+    Forward { held: Invalidation, waiter: Option<Waiter>, framing: Framing, delivery: Delivery },
     Ping,
 }
 
@@ -74,7 +74,7 @@ impl Pipeline {
         self.jobs.get_mut(number.checked_sub(self.finished)? as usize)
     }
 
-    /// For the text lane.
+    /// For the text protocol.
     pub fn ping(&mut self) {
         self.unsent.tail().extend_from_slice(PING);
         self.push(Job::Ping);

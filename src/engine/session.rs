@@ -2,10 +2,10 @@
 
 use std::collections::VecDeque;
 
-use super::Now;
+use super::Timestamp;
 use super::buffer::Buffer;
 use super::replies::Replies;
-use crate::protocol::{Decoder, Lane, Tunnel};
+use crate::protocol::{Decoder, Protocol, TunnelDecoder};
 
 /// A session runs no further request while this much waits for its client.
 pub const MAX_BACKLOG: usize = 256 << 10;
@@ -31,7 +31,7 @@ pub struct SessionId {
 }
 
 impl SessionId {
-    /// Small, and unique among open sessions: where a shell keeps its own part of one.
+    /// Small, and unique among open sessions: where an event loop keeps its own part of one.
     pub fn index(self) -> usize {
         self.index as usize
     }
@@ -43,9 +43,9 @@ pub enum State {
     Running,
     /// Waiting for room in a pipeline.
     Blocked,
-    /// Waiting for the shell to open a tunnel for this line.
-    WantsTunnel(Box<[u8]>, Tunnel),
-    InTunnel(Tunnel),
+    /// Waiting for the event loop to open a tunnel for this line.
+    WantsTunnel(Box<[u8]>, TunnelDecoder),
+    InTunnel(TunnelDecoder),
     /// No more input is run; what is owed is still sent.
     Closing,
 }
@@ -55,8 +55,8 @@ pub enum State {
 pub struct Client {
     pub replies: Replies,
     pub state: State,
-    /// Where its awaited requests are. Two lanes at once could overtake each other.
-    pub lane: Lane,
+    /// Where its awaited requests are. Two pipelines at once could overtake each other.
+    pub protocol: Protocol,
 }
 
 #[derive(Default)]
@@ -72,7 +72,7 @@ pub struct Session {
     pub request_id: u16,
     pub sequence: usize,
     /// When it last made progress.
-    pub active_at: Now,
+    pub active_at: Timestamp,
     /// Bytes yet to arrive that belong to a request already dealt with.
     skip: usize,
     window: usize,
@@ -130,7 +130,7 @@ impl Session {
     }
 }
 
-/// A shell's own part of each session.
+/// An event loop's own part of each session.
 pub struct BySession<T>(Vec<Option<T>>);
 
 impl<T> Default for BySession<T> {
@@ -257,7 +257,7 @@ impl Sessions {
 
     /// Ends the session that has sat on the most bytes for the longest.
     #[cold]
-    pub fn abort_worst(&mut self, now: Now) {
+    pub fn abort_worst(&mut self, now: Timestamp) {
         let burden = |session: &Session| {
             session.accounted as u128 * (now.since(session.active_at).as_millis() + 1)
         };

@@ -1,14 +1,14 @@
 //! What all engines share, and the rules for what may be cached and for how long.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::Duration;
 
 use super::blackout::Blackouts;
-use super::guard::Guard;
+use super::reply_limiter::ReplyLimiter;
 use super::stale::StaleMarks;
-use crate::cache::{Key, Meta, Table, Ticket};
-use crate::protocol::{Dialect, Item, Recache, Seal, Ttl};
+use crate::cache::{Key, Meta, Table, WriteVersion};
+use crate::protocol::{AtomicDialect, Dialect, Item, Recache, Sentinel, Ttl};
 
 /// memcached's clock ticks once a second and may skip a tick.
 const CLOCK_SLACK_MS: u64 = 2000;
@@ -22,9 +22,9 @@ const BASE64_KEY: u8 = 2;
 
 /// Nanoseconds since the appliance started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Now(pub u64);
+pub struct Timestamp(pub u64);
 
-impl Now {
+impl Timestamp {
     #[inline]
     pub fn millis(self) -> u64 {
         self.0 / 1_000_000
@@ -38,57 +38,51 @@ impl Now {
 
 pub struct Shared {
     pub table: Table,
-    pub guard: Guard,
+    pub limiter: ReplyLimiter,
     /// Whether engines are to keep samples of the keys that are read.
     pub sampling: AtomicBool,
     pub(super) stale: StaleMarks,
-    pub(super) seal: Seal,
+    pub(super) sentinel: Sentinel,
     blackouts: Blackouts,
     max_age_ms: u64,
-    item_size_max: AtomicUsize,
-    speaks_binary: AtomicBool,
-    /// memcached's idea of the Unix time at `Now(0)`.
+    dialect: AtomicDialect,
+    /// memcached's idea of the Unix time at `Timestamp(0)`.
     unix_time_at_start: AtomicI64,
 }
 
 impl Shared {
-    pub fn new(table: Table, guard: Guard, max_age: Duration) -> Self {
+    pub fn new(table: Table, limiter: ReplyLimiter, max_age: Duration) -> Self {
         Self {
             table,
-            guard,
+            limiter,
             sampling: false.into(),
             stale: StaleMarks::default(),
-            seal: Seal::new(rand::random(), rand::random()),
+            sentinel: Sentinel::new(rand::random(), rand::random()),
             blackouts: Blackouts::default(),
             max_age_ms: max_age.as_millis().try_into().unwrap_or(u64::MAX),
-            item_size_max: (1 << 20).into(),
-            speaks_binary: true.into(),
+            dialect: AtomicDialect::default(),
             unix_time_at_start: 0.into(),
         }
     }
 
     pub fn set_dialect(&self, dialect: Dialect) {
-        self.item_size_max.store(dialect.item_size_max, Relaxed);
-        self.speaks_binary.store(dialect.speaks_binary, Relaxed);
+        self.dialect.store(dialect);
     }
 
-    pub fn set_unix_time(&self, seconds: i64, now: Now) {
+    pub fn set_unix_time(&self, seconds: i64, now: Timestamp) {
         self.unix_time_at_start.store(seconds - (now.millis() / 1000) as i64, Relaxed);
     }
 
     pub(super) fn dialect(&self) -> Dialect {
-        Dialect {
-            item_size_max: self.item_size_max.load(Relaxed),
-            speaks_binary: self.speaks_binary.load(Relaxed),
-        }
+        self.dialect.load()
     }
 
     pub(super) fn buffer_budget(&self) -> usize {
-        BUFFER_BUDGET.max(4 * self.item_size_max.load(Relaxed))
+        BUFFER_BUDGET.max(4 * self.dialect().item_size_max)
     }
 
     /// Seconds until an exptime.
-    pub(super) fn delay_of(&self, exptime: u32, now: Now) -> u64 {
+    pub(super) fn delay_of(&self, exptime: u32, now: Timestamp) -> u64 {
         if exptime <= MAX_RELATIVE_EXPTIME {
             return exptime.into();
         }
@@ -98,14 +92,14 @@ impl Shared {
 
     /// Keeps the cache empty around the moment of a delayed `flush_all` that memcached took
     /// between `sent` and `confirmed`. It strikes up to a second before its time, by that clock.
-    pub fn expect_flush(&self, delay_seconds: u64, sent: Now, confirmed: Now) {
+    pub fn expect_flush(&self, delay_seconds: u64, sent: Timestamp, confirmed: Timestamp) {
         let from = (sent.millis() + delay_seconds * 1000).saturating_sub(CLOCK_SLACK_MS + 1000);
         self.blackouts.add(from..confirmed.millis() + delay_seconds * 1000 + CLOCK_SLACK_MS);
         self.table.clear();
     }
 
     /// Keeps the cache empty for a second: memcached has a write whose confirmation will not come.
-    pub fn expect_unconfirmed_write(&self, now: Now) {
+    pub fn expect_unconfirmed_write(&self, now: Timestamp) {
         self.blackouts.add(0..now.millis() + 1000);
         self.table.clear();
     }
@@ -114,10 +108,10 @@ impl Shared {
     pub(super) fn fill(
         &self,
         key: Key<'_>,
-        ticket: Ticket,
+        write_version: WriteVersion,
         item: &Item<'_>,
-        sent: Now,
-        now: Now,
+        sent: Timestamp,
+        now: Timestamp,
     ) -> bool {
         let (lifetime, ttl_mark) = match item.ttl {
             Ttl::Never => (u64::MAX, NEVER_EXPIRES),
@@ -133,7 +127,7 @@ impl Shared {
             && expires > now.millis()
             && self.table.fill(
                 key,
-                ticket,
+                write_version,
                 Meta { expires, cas: item.cas, flags, marks },
                 item.value,
             )

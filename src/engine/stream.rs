@@ -8,7 +8,7 @@ use crate::protocol::likely_key;
 /// Input that is read ahead of a session that cannot run it yet.
 const READ_AHEAD: usize = 64 << 10;
 
-/// What a connection needs of its shell, besides having its output sent.
+/// What a connection needs of its event loop, besides having its output sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Needs {
     pub input: bool,
@@ -19,7 +19,7 @@ pub struct Needs {
 
 impl Engine {
     pub fn open_stream(&mut self) -> SessionId {
-        self.dispatcher.tally.add(Counter::Connections);
+        self.dispatcher.metrics.add(Counter::Connections);
         self.sessions.open(Transport::Tcp).0
     }
 
@@ -29,7 +29,7 @@ impl Engine {
         session.input_ended |= bytes.is_empty();
         session.receive(bytes);
         self.sessions.mark_ready(id);
-        // The shell reads from every client before it serves any, so the table is loaded meanwhile.
+        // The event loop reads from every client before it serves any, so the table is loaded meanwhile.
         let table = &self.dispatcher.shared.table;
         let hash = likely_key(bytes)
             .map(|key| table.key(key).hash)

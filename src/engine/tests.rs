@@ -4,17 +4,17 @@ use std::time::Duration;
 
 use super::*;
 use crate::cache::{Config, Geometry, Table};
-use crate::protocol::Lane;
+use crate::protocol::Protocol;
 
 struct Rig {
     engine: Engine,
-    now: Now,
+    now: Timestamp,
 }
 
 fn rigs<const N: usize>() -> [Rig; N] {
     let table = Table::new(Geometry::new(&Config::new(1 << 20)).unwrap(), 0).unwrap();
-    let shared = Arc::new(Shared::new(table, Guard::default(), Duration::from_secs(60)));
-    std::array::from_fn(|_| Rig { engine: Engine::new(shared.clone()), now: Now(0) })
+    let shared = Arc::new(Shared::new(table, ReplyLimiter::default(), Duration::from_secs(60)));
+    std::array::from_fn(|_| Rig { engine: Engine::new(shared.clone()), now: Timestamp(0) })
 }
 
 impl Rig {
@@ -33,15 +33,15 @@ impl Rig {
     }
 
     fn asked(&mut self) -> String {
-        let asked = String::from_utf8(self.engine.unsent(Lane::Text).to_vec()).unwrap();
-        self.engine.sent(Lane::Text, asked.len());
+        let asked = String::from_utf8(self.engine.unsent(Protocol::Text).to_vec()).unwrap();
+        self.engine.sent(Protocol::Text, asked.len());
         asked
     }
 
     fn reply(&mut self, bytes: &str) {
         self.asked();
         for byte in bytes.bytes() {
-            self.engine.received(Lane::Text, &[byte], self.now).unwrap();
+            self.engine.received(Protocol::Text, &[byte], self.now).unwrap();
         }
         self.settle();
     }
@@ -52,7 +52,7 @@ impl Rig {
 
     fn is_cached_at(&mut self, millis: u64) -> bool {
         let key = self.engine.shared().table.key(b"k");
-        self.engine.look_up(key, Now(millis * 1_000_000)).is_some()
+        self.engine.look_up(key, Timestamp(millis * 1_000_000)).is_some()
     }
 }
 
@@ -109,7 +109,7 @@ fn nothing_is_cached_across_a_delayed_flush() {
     rig.send("flush_all 10\r\n");
     rig.reply("OK\r\n");
     for (second, cached_until) in [(1, 7000), (9, 0), (13, 73_000)] {
-        rig.now = Now(second * 1_000_000_000);
+        rig.now = Timestamp(second * 1_000_000_000);
         rig.send("get k\r\n");
         rig.reply(OLD);
         assert_eq!(rig.is_cached_at(cached_until.max(second * 1000 + 1) - 1), cached_until > 0);
@@ -132,7 +132,7 @@ fn a_token_taken_by_accident_is_returned_and_not_taken_again() {
 fn losing_memcached_leaves_no_hold_and_closes_the_waiting() {
     let [mut rig] = rigs();
     let id = rig.send("mn\r\ndelete k\r\nflush_all\r\nget k\r\n");
-    assert!(rig.engine.lost(Lane::Text, rig.now));
+    assert!(rig.engine.lost(Protocol::Text, rig.now));
     assert_eq!(rig.output(id), "MN\r\n");
     rig.engine.stream_sent(id, 4);
     assert!(rig.engine.stream_needs(id).closing);

@@ -123,7 +123,7 @@ impl Layout {
 
     /// Swaps every source with its destination. VLAN tags stay.
     #[inline(always)]
-    pub fn turn_round(self, frame: &mut [u8]) {
+    pub fn swap_addresses(self, frame: &mut [u8]) {
         swap::<6>(frame, 0);
         match self.is_v6() {
             true => swap::<16>(frame, self.ip() + 8),
@@ -135,7 +135,7 @@ impl Layout {
     /// Writes lengths and checksums for a payload already in place, and returns the frame's length.
     /// `ident` lets a router fragment an IPv4 reply, since path MTU reports never reach us.
     #[inline(always)]
-    pub fn seal(self, frame: &mut [u8], payload_len: usize, ident: u16) -> usize {
+    pub fn finish_headers(self, frame: &mut [u8], payload_len: usize, ident: u16) -> usize {
         let (ip, udp) = (self.ip(), self.udp());
         let udp_len = (UDP + payload_len) as u16;
         let [udp_high, udp_low] = udp_len.to_be_bytes();
@@ -172,7 +172,7 @@ impl Path {
     #[inline(always)]
     pub fn back(frame: &[u8], layout: Layout) -> Self {
         let mut path = Self::like(frame, layout);
-        layout.turn_round(&mut path.headers);
+        layout.swap_addresses(&mut path.headers);
         path
     }
 
@@ -214,7 +214,7 @@ impl Path {
         let (first, rest) = frame[self.layout.payload().start..].split_at_mut(parts[0].len());
         first.copy_from_slice(parts[0]);
         rest[..parts[1].len()].copy_from_slice(parts[1]);
-        self.layout.seal(frame, parts[0].len() + parts[1].len(), ident)
+        self.layout.finish_headers(frame, parts[0].len() + parts[1].len(), ident)
     }
 }
 

@@ -3,8 +3,8 @@
 use bytes::BufMut;
 
 use super::{
-    Change, Decoded, Delivery, Dialect, Effect, Ending, Forward, Framing, Item, Lane, MAX_KEY,
-    Request, Scratch, Shape, is_text_key,
+    Change, Decoded, Delivery, Dialect, Effect, Ending, Forward, Framing, Item, MAX_KEY, Protocol,
+    ReplyFormat, Request, Scratch, is_text_key,
 };
 
 pub const REQUEST: u8 = 0x80;
@@ -154,7 +154,7 @@ pub fn decode<'a>(input: &'a [u8], dialect: Dialect, scratch: &'a mut Scratch) -
     let stores = matches!(command, SET | ADD | REPLACE | APPEND | PREPEND);
     let effect = match command {
         GET | GETK if is_text_key(key) => {
-            return Some((used, Request::Read(key, Shape::Binary { opcode, opaque })));
+            return Some((used, Request::Read(key, ReplyFormat::Binary { opcode, opaque })));
         }
         GET | GETK | VERSION | STAT => Effect::None,
         _ if stores && value_len > dialect.item_size_max => {
@@ -180,7 +180,7 @@ pub fn decode<'a>(input: &'a [u8], dialect: Dialect, scratch: &'a mut Scratch) -
 fn forward<'a>(opcode: u8, head: &'a [u8], body: &'a [u8], effect: Effect<'a>) -> Forward<'a> {
     let one_packet = loud(opcode) == opcode && opcode != STAT;
     let framing = if one_packet { Framing::Packet } else { Framing::PacketsUntilNoop };
-    Forward { lane: Lane::Binary, head, body, framing, delivery: Delivery::Binary, effect }
+    Forward { protocol: Protocol::Binary, head, body, framing, delivery: Delivery::Binary, effect }
 }
 
 /// A command that consists of a key.

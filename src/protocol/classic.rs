@@ -2,7 +2,7 @@
 
 use super::line::{self, Tokens};
 use super::text::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR};
-use super::{Change, Decoded, Effect, Ending, Framing, MAX_KEY, Request, Scratch, Tunnel};
+use super::{Change, Decoded, Effect, Ending, Framing, MAX_KEY, Request, Scratch, TunnelDecoder};
 
 const ONE_LINE: (Framing, Ending) = (Framing::Single, Ending::Message);
 const ANY_LINES: (Framing, Ending) = (Framing::UntilNoop, Ending::Message);
@@ -39,7 +39,7 @@ pub fn decode<'a>(command: Command<'a, '_>, scratch: &'a mut Scratch) -> Decoded
         [b"version", ..] => (ONE_LINE, Effect::None),
         // These replies quote keys, which may hold anything, a line that reads `MN` too.
         [b"stats", b"cachedump" | b"detail", ..] => {
-            ((Framing::UntilSeal, Ending::Message), Effect::None)
+            ((Framing::UntilSentinel, Ending::Message), Effect::None)
         }
         [b"stats" | b"verbosity" | b"cache_memlimit" | b"slabs" | b"lru" | b"shutdown", ..]
         | [b"lru_crawler", b"crawl" | b"tocrawl" | b"sleep" | b"enable" | b"disable", ..] => {
@@ -51,7 +51,7 @@ pub fn decode<'a>(command: Command<'a, '_>, scratch: &'a mut Scratch) -> Decoded
             line::join(tokens, &mut scratch.head);
             return Some((
                 command.len,
-                Request::Tunnel(&scratch.head, Tunnel::new(name == b"watch")),
+                Request::Tunnel(&scratch.head, TunnelDecoder::new(name == b"watch")),
             ));
         }
         [b"quit", ..] => return Some((command.len, Request::Close(b"", Ending::Silent))),

@@ -2,7 +2,8 @@
 
 use super::line::{self, leading_number, put_number};
 use super::{
-    Change, Delivery, Effect, Forward, Framing, Garbled, Item, Lane, Recache, Scratch, Ttl, framing,
+    Change, Delivery, Effect, Forward, Framing, Garbled, Item, Protocol, Recache, Scratch, Ttl,
+    framing,
 };
 
 /// Proves that a connection is alive and in step.
@@ -93,7 +94,7 @@ pub fn return_token<'a>(key: &'a [u8], cas: u64, scratch: &'a mut Scratch) -> Fo
     put_number(&mut scratch.key, cas);
     line::join(&[b"md", key, b"I", &scratch.key], &mut scratch.head);
     Forward {
-        lane: Lane::Text,
+        protocol: Protocol::Text,
         head: &scratch.head,
         body: b"",
         framing: Framing::Single,

@@ -26,19 +26,19 @@ pub enum Framing {
     Values,
     UntilNoop,
     /// For replies that quote arbitrary bytes.
-    UntilSeal,
+    UntilSentinel,
     Packet,
     PacketsUntilNoop,
 }
 
 /// A fence that no client can forge: a read of a random key with a secret opaque token.
 #[derive(Clone, Debug)]
-pub struct Seal {
+pub struct Sentinel {
     command: String,
     reply: String,
 }
 
-impl Seal {
+impl Sentinel {
     pub fn new(key: u64, secret: u64) -> Self {
         Self {
             command: format!("mg xdp-cache:{key:x} O{secret:016x}\r\n"),
@@ -49,11 +49,11 @@ impl Seal {
 
 impl Framing {
     /// What to send behind the command.
-    pub fn fence(self, seal: &Seal) -> &[u8] {
+    pub fn fence(self, sentinel: &Sentinel) -> &[u8] {
         match self {
             Self::Single | Self::Values | Self::Packet => b"",
             Self::UntilNoop => b"mn\r\n",
-            Self::UntilSeal => seal.command.as_bytes(),
+            Self::UntilSentinel => sentinel.command.as_bytes(),
             Self::PacketsUntilNoop => &BINARY_NOOP,
         }
     }
@@ -62,11 +62,11 @@ impl Framing {
     pub fn split<'a>(
         self,
         input: &'a [u8],
-        seal: &Seal,
+        sentinel: &Sentinel,
     ) -> Result<Option<(&'a [u8], usize)>, Garbled> {
-        if self == Self::UntilSeal {
-            let end = memchr::memmem::find(input, seal.reply.as_bytes());
-            return Ok(end.map(|end| (&input[..end], end + seal.reply.len())));
+        if self == Self::UntilSentinel {
+            let end = memchr::memmem::find(input, sentinel.reply.as_bytes());
+            return Ok(end.map(|end| (&input[..end], end + sentinel.reply.len())));
         }
         let mut start = 0;
         loop {

@@ -4,10 +4,10 @@ use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 
 use super::line::{self, Tokens};
-use super::shape::MetaShape;
+use super::reply_format::MetaFormat;
 use super::text::{BAD_FORMAT, Command, ERROR};
 use super::{
-    Change, Decoded, Effect, Ending, Framing, MAX_KEY, Request, Scratch, Shape, is_text_key,
+    Change, Decoded, Effect, Ending, Framing, MAX_KEY, ReplyFormat, Request, Scratch, is_text_key,
 };
 
 const MAX_TOKENS: usize = 19;
@@ -39,9 +39,9 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
     let key = if is_base64 { decode_base64(tokens[1], &mut scratch.key) } else { tokens[1] };
     if name == b"mg"
         && is_text_key(key)
-        && let Some(shape) = MetaShape::of(flags)
+        && let Some(format) = MetaFormat::of(flags)
     {
-        return Some((command.len, Request::Read(key, Shape::Meta(shape))));
+        return Some((command.len, Request::Read(key, ReplyFormat::Meta(format))));
     }
 
     // memcached gets the key as it was understood here; one that was not, as one it must refuse.
@@ -70,7 +70,7 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
     };
     // A reply may quote the decoded key.
     let framing = match (key.contains(&b'\n'), has(b'q')) {
-        (true, _) => Framing::UntilSeal,
+        (true, _) => Framing::UntilSentinel,
         (false, true) => Framing::UntilNoop,
         (false, false) => Framing::Single,
     };

@@ -6,30 +6,32 @@
 
 mod binary;
 mod classic;
+mod dialect;
 pub mod fetch;
 mod framing;
 mod line;
 mod meta;
+mod reply_format;
 mod retrieval;
-mod shape;
 #[cfg(test)]
 mod tests;
 mod text;
 mod tunnel;
 pub mod udp;
 
-pub use framing::{Framing, Garbled, Seal};
+pub use dialect::{AtomicDialect, Dialect};
+pub use framing::{Framing, Garbled, Sentinel};
 pub use line::likely_key;
+pub use reply_format::{Item, Recache, ReplyFormat, Ttl};
 pub use retrieval::lone_get;
-pub use shape::{Item, Recache, Shape, Ttl};
-pub use tunnel::Tunnel;
+pub use tunnel::TunnelDecoder;
 
 /// The longest key that memcached accepts.
 pub const MAX_KEY: usize = 250;
 
 /// A connection speaks one of these for life, so there is a connection to memcached for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Lane {
+pub enum Protocol {
     #[default]
     Text,
     Binary,
@@ -50,7 +52,7 @@ pub enum Ending {
 #[derive(Debug)]
 pub enum Request<'a> {
     /// A read that the cache may answer.
-    Read(&'a [u8], Shape),
+    Read(&'a [u8], ReplyFormat),
     /// A command for memcached.
     Forward(Forward<'a>),
     /// The reply is known without asking.
@@ -58,13 +60,13 @@ pub enum Request<'a> {
     /// A last reply, and then the connection closes.
     Close(&'a [u8], Ending),
     /// A command that takes over its connection, and so needs one of its own.
-    Tunnel(&'a [u8], Tunnel),
+    Tunnel(&'a [u8], TunnelDecoder),
 }
 
 /// A command for memcached.
 #[derive(Debug)]
 pub struct Forward<'a> {
-    pub lane: Lane,
+    pub protocol: Protocol,
     pub head: &'a [u8],
     pub body: &'a [u8],
     pub framing: Framing,
@@ -131,13 +133,6 @@ pub fn succeeded(reply: &[u8]) -> bool {
     }
 }
 
-/// The settings of memcached that decide how it reads its input.
-#[derive(Clone, Copy, Debug)]
-pub struct Dialect {
-    pub item_size_max: usize,
-    pub speaks_binary: bool,
-}
-
 /// Room in which the decoder rewrites a command.
 #[derive(Default)]
 pub struct Scratch {
@@ -152,7 +147,7 @@ pub type Decoded<'a> = Option<(usize, Request<'a>)>;
 /// The state of one connection's or one datagram's input. Copy it to try a request and undo it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Decoder {
-    lane: Option<Lane>,
+    protocol: Option<Protocol>,
     text: text::State,
 }
 
@@ -165,9 +160,13 @@ impl Decoder {
         scratch: &'a mut Scratch,
     ) -> Decoded<'a> {
         let is_binary = *input.first()? == binary::REQUEST && dialect.speaks_binary;
-        match *self.lane.get_or_insert(if is_binary { Lane::Binary } else { Lane::Text }) {
-            Lane::Text => self.text.decode(input, dialect, scratch),
-            Lane::Binary => binary::decode(input, dialect, scratch),
+        match *self.protocol.get_or_insert(if is_binary {
+            Protocol::Binary
+        } else {
+            Protocol::Text
+        }) {
+            Protocol::Text => self.text.decode(input, dialect, scratch),
+            Protocol::Binary => binary::decode(input, dialect, scratch),
         }
     }
 }

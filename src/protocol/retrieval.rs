@@ -4,8 +4,8 @@
 use super::line::{self, TOKENS_AT_ONCE};
 use super::text::{BAD_EXPTIME, BAD_FORMAT, ERROR};
 use super::{
-    Change, Decoded, Delivery, Effect, Ending, Forward, Framing, Lane, MAX_KEY, Request, Scratch,
-    Shape, is_text_key,
+    Change, Decoded, Delivery, Effect, Ending, Forward, Framing, MAX_KEY, Protocol, ReplyFormat,
+    Request, Scratch, is_text_key,
 };
 
 const END: &[u8] = b"END\r\n";
@@ -99,7 +99,7 @@ impl Retrieval {
             *state = Some(Self { keys: this.keys - 1, text_len, line_len, ..this });
         }
         let Some(exptime) = this.touch else {
-            return Some((used, Request::Read(key, Shape::Classic { cas: this.cas, last })));
+            return Some((used, Request::Read(key, ReplyFormat::Classic { cas: this.cas, last })));
         };
         let name: &[u8] = if this.cas { b"gats" } else { b"gat" };
         line::join(&[name, itoa::Buffer::new().format(exptime).as_bytes(), key], &mut scratch.head);
@@ -114,5 +114,12 @@ impl Retrieval {
 /// Forwards `head`, which retrieves one of a line's keys.
 pub fn one_key<'a>(head: &'a [u8], last: bool, effect: Effect<'a>) -> Forward<'a> {
     let delivery = if last { Delivery::Verbatim(Ending::Flush) } else { Delivery::WithoutEnd };
-    Forward { lane: Lane::Text, head, body: b"", framing: Framing::Values, delivery, effect }
+    Forward {
+        protocol: Protocol::Text,
+        head,
+        body: b"",
+        framing: Framing::Values,
+        delivery,
+        effect,
+    }
 }

@@ -84,11 +84,11 @@ fn only_retrieval_lines_may_be_long() {
 
 #[test]
 fn a_value_cannot_pass_for_a_fence() {
-    let seal = Seal::new(1, 2);
+    let sentinel = Sentinel::new(1, 2);
     let stream = b"VA 4\r\nMN\r\n\r\nMN\r\nHD\r\n";
-    assert_eq!(Framing::UntilNoop.split(stream, &seal), Ok(Some((&stream[..12], 16))));
-    assert!((0..16).all(|len| Framing::UntilNoop.split(&stream[..len], &seal) == Ok(None)));
-    assert_eq!(Framing::Single.split(b"VA x\r\n", &seal), Err(Garbled));
+    assert_eq!(Framing::UntilNoop.split(stream, &sentinel), Ok(Some((&stream[..12], 16))));
+    assert!((0..16).all(|len| Framing::UntilNoop.split(&stream[..len], &sentinel) == Ok(None)));
+    assert_eq!(Framing::Single.split(b"VA x\r\n", &sentinel), Err(Garbled));
 }
 
 #[test]

@@ -3,8 +3,8 @@
 use super::line::{self, TOKENS_AT_ONCE, Tokens};
 use super::retrieval::Retrieval;
 use super::{
-    Change, Decoded, Delivery, Dialect, Effect, Ending, Forward, Framing, Lane, Request, Scratch,
-    classic, meta,
+    Change, Decoded, Delivery, Dialect, Effect, Ending, Forward, Framing, Protocol, Request,
+    Scratch, classic, meta,
 };
 
 /// memcached hangs up on any other line once this much of it waits for a newline, so nothing
@@ -126,7 +126,7 @@ impl<'a> Command<'a, '_> {
             ..=MAX_WAITING_LINE => {
                 let delivery = Delivery::Verbatim(ending);
                 Request::Forward(Forward {
-                    lane: Lane::Text,
+                    protocol: Protocol::Text,
                     head,
                     body,
                     framing,
@@ -150,7 +150,7 @@ impl<'a> Command<'a, '_> {
         let reply = if ending == Ending::Silent { b"" } else { TOO_LARGE };
         let request = deletion.map_or(Request::Answer(reply, ending), |(key, head)| {
             Request::Forward(Forward {
-                lane: Lane::Text,
+                protocol: Protocol::Text,
                 head,
                 body: b"",
                 framing: Framing::Single,

@@ -2,14 +2,14 @@
 
 /// Follows the reply to `watch` or to an `lru_crawler` dump.
 #[derive(Clone, Copy, Debug)]
-pub struct Tunnel {
+pub struct TunnelDecoder {
     is_watch: bool,
     endless: bool,
     line_start: [u8; 3],
     line_len: usize,
 }
 
-impl Tunnel {
+impl TunnelDecoder {
     pub(super) fn new(is_watch: bool) -> Self {
         Self { is_watch, endless: false, line_start: [0; 3], line_len: 0 }
     }

@@ -9,12 +9,12 @@ use anyhow::{Result, bail};
 use tracing::{info, warn};
 
 use crate::cache::Pause;
-use crate::server::backend::{Endpoint, Peer, Probe, ProbeError, Settings};
+use crate::server::backend::{Endpoint, Probe, ProbeError, ServerConnection, Settings};
 use crate::server::host::tcp;
-use crate::server::metrics::Board;
+use crate::server::metrics::Status;
 
 const INTERVAL: Duration = Duration::from_millis(400);
-const IMPATIENT_INTERVAL: Duration = Duration::from_millis(50);
+const SHORT_INTERVAL: Duration = Duration::from_millis(50);
 /// For connections and datagrams that reached memcached's sockets just before steering began.
 const SETTLING_TIME: Duration = Duration::from_millis(50);
 
@@ -23,10 +23,10 @@ pub struct BackendWatch {
     /// Where memcached listens, if it is on this host and so steered.
     steered: Option<Vec<Endpoint>>,
     /// Connections that are not ours, at the last look, and those of them that keep the cache off.
-    strangers: Vec<Peer>,
-    bypassing: Vec<Peer>,
+    foreign: Vec<ServerConnection>,
+    bypassing: Vec<ServerConnection>,
     pause: Option<Pause>,
-    board: Arc<Board>,
+    status: Arc<Status>,
 }
 
 impl BackendWatch {
@@ -36,12 +36,12 @@ impl BackendWatch {
         settings: &Settings,
         steered: Option<Vec<Endpoint>>,
         take_over: bool,
-        board: Arc<Board>,
+        status: Arc<Status>,
     ) -> Result<Self> {
-        let pause = Some(board.context.shared.table.pause());
+        let pause = Some(status.context.shared.table.pause());
         sleep(SETTLING_TIME);
-        let strangers = probe.sockets()?.strangers(&board.context.connector.own_ends(), &[]);
-        for (own, client) in strangers.iter().filter_map(|peer| peer.ends).filter(|_| take_over) {
+        let foreign = probe.sockets()?.foreign(&status.context.connector.own_ends(), &[]);
+        for (own, client) in foreign.iter().filter_map(|peer| peer.ends).filter(|_| take_over) {
             match tcp::reset(own, client) {
                 Ok(()) => info!(%client, "reset a connection that bypassed the relay"),
                 Err(error) => {
@@ -52,10 +52,10 @@ impl BackendWatch {
         let watch = Self {
             probe: Some(probe),
             steered,
-            bypassing: strangers.clone(),
-            strangers,
+            bypassing: foreign.clone(),
+            foreign,
             pause,
-            board,
+            status,
         };
         watch.apply(settings);
         Ok(watch)
@@ -63,17 +63,17 @@ impl BackendWatch {
 
     /// Fails if memcached comes back in a form that cannot be fronted.
     pub fn run(mut self) -> Result<()> {
-        let mut backoff = IMPATIENT_INTERVAL;
+        let mut backoff = SHORT_INTERVAL;
         loop {
             match self.look() {
-                Ok(()) => backoff = IMPATIENT_INTERVAL,
+                Ok(()) => backoff = SHORT_INTERVAL,
                 Err(ProbeError::Unsafe(reason)) => {
                     bail!("cannot front memcached any longer: {reason}")
                 }
                 Err(ProbeError::Unreachable(error)) => {
                     self.set_paused(true);
                     self.probe = None;
-                    if std::mem::take(&mut self.board.state().health.backend_up) {
+                    if std::mem::take(&mut self.status.state().health.backend_up) {
                         warn!(%error, "memcached is down; the cache is emptied and off until it is back");
                     }
                     sleep(backoff);
@@ -87,14 +87,14 @@ impl BackendWatch {
         let mut probe = match self.probe.take() {
             Some(probe) => probe,
             None => {
-                let mut probe = Probe::connect(&self.board.context.connector)?;
+                let mut probe = Probe::connect(&self.status.context.connector)?;
                 self.apply(&probe.settings()?);
                 info!("memcached is back");
                 probe
             }
         };
         self.survey(&mut probe)?;
-        probe.watch(if self.bypassing.is_empty() { INTERVAL } else { IMPATIENT_INTERVAL })?;
+        probe.watch(if self.bypassing.is_empty() { INTERVAL } else { SHORT_INTERVAL })?;
         self.probe = Some(probe);
         Ok(())
     }
@@ -106,20 +106,19 @@ impl BackendWatch {
                 "it has come back on other addresses or transports; start xdp-cache again",
             ));
         }
-        let strangers =
-            sockets.strangers(&self.board.context.connector.own_ends(), &self.bypassing);
+        let foreign = sockets.foreign(&self.status.context.connector.own_ends(), &self.bypassing);
         // One that we have just closed looks like a stranger, but only once.
-        let lasting: Vec<Peer> =
-            strangers.iter().copied().filter(|peer| peer.is_among(&self.strangers)).collect();
+        let lasting: Vec<ServerConnection> =
+            foreign.iter().copied().filter(|peer| peer.is_among(&self.foreign)).collect();
         // New connections to a steered memcached cannot be, so any is a handshake that straddled
         // the start. Elsewhere they may be a monitor's, and the operator is told.
-        let (bypassing, direct): (Vec<Peer>, Vec<Peer>) = lasting
+        let (bypassing, direct): (Vec<ServerConnection>, Vec<ServerConnection>) = lasting
             .into_iter()
             .partition(|peer| self.steered.is_some() || peer.is_among(&self.bypassing));
-        (self.strangers, self.bypassing) = (strangers, bypassing);
+        (self.foreign, self.bypassing) = (foreign, bypassing);
         self.set_paused(!self.bypassing.is_empty());
 
-        let health = &mut self.board.state().health;
+        let health = &mut self.status.state().health;
         match (health.bypassing, self.bypassing.len()) {
             (0, count @ 1..) => warn!(
                 count,
@@ -140,7 +139,7 @@ impl BackendWatch {
     }
 
     fn apply(&self, settings: &Settings) {
-        let (shared, now) = (&self.board.context.shared, self.board.context.now());
+        let (shared, now) = (&self.status.context.shared, self.status.context.now());
         shared.set_dialect(settings.dialect);
         shared.set_unix_time(settings.unix_time, now);
         if let Some(delay) = settings.flush_in {
@@ -149,7 +148,7 @@ impl BackendWatch {
     }
 
     fn set_paused(&mut self, paused: bool) {
-        let table = &self.board.context.shared.table;
+        let table = &self.status.context.shared.table;
         match (self.pause.take(), paused) {
             (Some(pause), false) => table.resume(pause),
             (None, true) => self.pause = Some(table.pause()),

@@ -6,11 +6,11 @@ use anyhow::{Context, Result, bail};
 use ipnet::IpNet;
 use tracing::{info, warn};
 
-use super::{Exposure, Options};
+use super::{AccessPolicy, Options};
 use crate::server::backend::Endpoint;
 use crate::server::host::firewall::Firewall;
 use crate::server::host::interface::{self, Interface};
-use crate::server::metrics::Board;
+use crate::server::metrics::Status;
 use crate::server::xdp::{Filter, Redirector};
 
 pub struct HostWatch {
@@ -20,7 +20,7 @@ pub struct HostWatch {
     allow: Vec<IpNet>,
     firewall: Firewall,
     applied: Option<Result<Filter, String>>,
-    board: Arc<Board>,
+    status: Arc<Status>,
 }
 
 impl HostWatch {
@@ -29,7 +29,7 @@ impl HostWatch {
         interface: Interface,
         endpoints: Vec<Endpoint>,
         options: &Options,
-        board: Arc<Board>,
+        status: Arc<Status>,
     ) -> Result<Self> {
         let firewall =
             Firewall::watch().context("cannot read the firewall's rules; run as root")?;
@@ -40,7 +40,7 @@ impl HostWatch {
             allow: options.allow.clone(),
             firewall,
             applied: None,
-            board,
+            status,
         })
     }
 
@@ -63,7 +63,7 @@ impl HostWatch {
         self.interface = now;
         let firewall = self.firewall.input_rules();
         let (interface, endpoints, allow) = (&self.interface, &self.endpoints, &self.allow);
-        let filter = Exposure {
+        let filter = AccessPolicy {
             interface,
             addresses: &addresses,
             endpoints,
@@ -85,7 +85,7 @@ impl HostWatch {
                 Err(why) => warn!("nobody takes the fast path: {why}"),
             }
         }
-        let health = &mut self.board.state().health;
+        let health = &mut self.status.state().health;
         (health.link_up, health.fast_path_open) = (self.interface.is_up, filter.is_ok());
         self.applied = Some(filter);
         Ok(())

@@ -9,10 +9,10 @@
 //! main      adds up reports, follows the interface and the firewall, and stops the rest
 //! ```
 
+mod access;
 pub mod backend;
 mod backend_watch;
 pub mod event_loop;
-mod exposure;
 pub mod host;
 mod host_watch;
 pub mod metrics;
@@ -35,12 +35,12 @@ use sd_notify::NotifyState;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::{info, warn};
 
-pub use exposure::{Exposure, MIN_MTU};
+pub use access::{AccessPolicy, MIN_MTU};
 pub use options::{DEFAULT_METRICS, Options, parse_metrics_address};
-pub use plan::{backend_address, endpoints, geometry, interview, workers};
+pub use plan::{backend_address, endpoints, geometry, handshake, workers};
 
 use crate::cache::Table;
-use crate::engine::{Guard, Shared};
+use crate::engine::{ReplyLimiter, Shared};
 use crate::server::backend::{Address, Connector};
 use crate::server::event_loop::{Context, Report, TICK};
 use crate::server::relay::{Listeners, Relay, Steering};
@@ -48,7 +48,7 @@ use crate::server::xdp::{Redirector, Worker};
 use backend_watch::BackendWatch;
 use host::{interface, process};
 use host_watch::HostWatch;
-use metrics::Board;
+use metrics::Status;
 use plan::Plan;
 use threads::Threads;
 
@@ -74,7 +74,7 @@ pub fn run(options: &Options) -> Result<()> {
         address,
         local_ip.map(|ip| Box::new(move |port, is_own| exempter.exempt(ip, port, is_own)) as _),
     );
-    let (mut probe, settings) = interview(&connector)?;
+    let (mut probe, settings) = handshake(&connector)?;
     let own_endpoints = if local_ip.is_some() { probe.sockets()?.endpoints } else { Vec::new() };
     let endpoints = endpoints(&own_endpoints, options)?;
 
@@ -82,19 +82,19 @@ pub fn run(options: &Options) -> Result<()> {
     // Some drivers change their number of queues when a program is attached.
     plan.choose_queues(options)?;
     let _claims = plan::claim(&endpoints, &connector)?;
-    let guard = Guard::new(
+    let limiter = ReplyLimiter::new(
         endpoints.iter().map(|endpoint| endpoint.address.port()).collect(),
         options.reply_limit,
     );
     let shared =
-        Arc::new(Shared::new(Table::new(plan.geometry, rand::random())?, guard, options.max_age));
+        Arc::new(Shared::new(Table::new(plan.geometry, rand::random())?, limiter, options.max_age));
     let (reports, inbox) = bounded(4 * (plan.workers.len() + plan.relays.len()));
     let context = Arc::new(Context {
         shared,
         connector,
         reports,
         started: Instant::now(),
-        links_in_doubt: 0.into(),
+        unhealthy_links: 0.into(),
     });
 
     let mut threads = Threads::default();
@@ -112,14 +112,14 @@ pub fn run(options: &Options) -> Result<()> {
         own_endpoints.iter().filter(|own| !own.udp).map(|own| own.address.port()).collect();
     let listeners = Listeners::open(&endpoints, &taken, plan.relays.len())?;
     let http = metrics_listener(options)?;
-    let board =
-        Arc::new(Board::new(context.clone(), plan.interface.name.clone(), redirector.mode()));
+    let status =
+        Arc::new(Status::new(context.clone(), plan.interface.name.clone(), redirector.mode()));
     let mut host = HostWatch::new(
         redirector,
         plan.interface.clone(),
         endpoints.clone(),
         options,
-        board.clone(),
+        status.clone(),
     )?;
     let steering_link = steering.attach(&listeners[0])?;
     for (number, (listeners, &core)) in listeners.into_iter().zip(&plan.relays).enumerate() {
@@ -136,13 +136,13 @@ pub fn run(options: &Options) -> Result<()> {
         &settings,
         local_ip.map(|_| own_endpoints),
         options.take_over,
-        board.clone(),
+        status.clone(),
     )?;
     threads.add("backend".into(), None, move || watch.run());
     if let Some(listener) = http {
-        let board = board.clone();
+        let status = status.clone();
         threads.add("metrics".into(), None, move || {
-            metrics::serve(listener, board);
+            metrics::serve(listener, status);
             Ok(())
         });
     }
@@ -151,7 +151,7 @@ pub fn run(options: &Options) -> Result<()> {
     let failures = threads.start()?;
     info!(
         interface = plan.interface.name,
-        xdp_mode = %board.mode,
+        xdp_mode = %status.mode,
         queues_on_cores = ?plan.workers,
         serving = endpoints.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
         backend = %context.connector.address(),
@@ -160,7 +160,7 @@ pub fn run(options: &Options) -> Result<()> {
         small_entries = plan.geometry.entries(16, 32),
         "attached"
     );
-    let outcome = control(&board, &mut host, &inbox, &failures, &signalled);
+    let outcome = control(&status, &mut host, &inbox, &failures, &signalled);
 
     // Hits must end before any write can go round the relay.
     let _off_for_good = context.shared.table.pause();
@@ -175,26 +175,26 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 fn control(
-    board: &Board,
+    status: &Status,
     host: &mut HostWatch,
     inbox: &Receiver<Report>,
     failures: &Receiver<anyhow::Error>,
     signalled: &AtomicBool,
 ) -> Result<()> {
-    let (mut checked_at, mut status): (Option<Instant>, Option<String>) = (None, None);
+    let (mut checked_at, mut announced): (Option<Instant>, Option<String>) = (None, None);
     let trims = crossbeam_channel::tick(TRIM_INTERVAL);
     while !signalled.load(Relaxed) {
         if checked_at.is_none_or(|at| at.elapsed() >= HOST_CHECK_INTERVAL) {
             host.check()?;
             checked_at = Some(Instant::now());
             // Ready means serving: a start must not time out because old connections linger.
-            let now = board.not_ready().unwrap_or_else(|| "caching".into());
-            if status.replace(now.clone()).as_ref() != Some(&now) {
+            let now = status.not_ready().unwrap_or_else(|| "caching".into());
+            if announced.replace(now.clone()).as_ref() != Some(&now) {
                 let _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&now)]);
             }
         }
         select! {
-            recv(inbox) -> report => board.absorb(report?),
+            recv(inbox) -> report => status.absorb(report?),
             // A removed interface fails its workers too, and is the better explanation.
             recv(failures) -> failure => return host.check().and(Err(failure?)),
             recv(trims) -> _ => process::trim_heap(),

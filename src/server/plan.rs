@@ -124,7 +124,7 @@ pub fn backend_address(named: Option<&Address>, port: u16) -> Result<Address> {
 }
 
 /// Connects to memcached and checks that it can be fronted.
-pub fn interview(connector: &Arc<Connector>) -> Result<(Probe, Settings)> {
+pub fn handshake(connector: &Arc<Connector>) -> Result<(Probe, Settings)> {
     let address = connector.address();
     let asked = Probe::connect(connector)
         .map_err(ProbeError::from)

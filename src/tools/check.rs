@@ -11,7 +11,7 @@ use crate::server::host::firewall::Firewall;
 use crate::server::host::interface::{self, Interface};
 use crate::server::host::process;
 use crate::server::units::Bytes;
-use crate::server::{self, Exposure, MIN_MTU, Options};
+use crate::server::{self, AccessPolicy, MIN_MTU, Options};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 10);
 /// Above this most drivers refuse an XDP program that takes one buffer for a frame.
@@ -83,7 +83,7 @@ pub fn run(options: &Options) -> (String, bool) {
     if let Some((endpoints, interface)) = check_memcached(&mut findings, options).zip(interface) {
         let (addresses, firewall) =
             (interface::addresses().unwrap_or_default(), rules.ok().flatten());
-        let exposure = Exposure {
+        let exposure = AccessPolicy {
             interface: &interface,
             addresses: &addresses,
             endpoints: &endpoints,
@@ -204,9 +204,9 @@ fn check_memcached(findings: &mut Findings, options: &Options) -> Option<Vec<End
     let survey = || -> Result<_> {
         let connector =
             Connector::new(server::backend_address(options.backend.as_ref(), options.port)?, None);
-        let (mut probe, settings) = server::interview(&connector)?;
+        let (mut probe, settings) = server::handshake(&connector)?;
         let sockets = probe.sockets()?;
-        let strangers = sockets.strangers(&connector.own_ends(), &[]).len();
+        let foreign = sockets.foreign(&connector.own_ends(), &[]).len();
         let is_local = matches!(connector.address(), Address::Tcp(address) if interface::is_local(address.ip())?);
         let endpoints =
             server::endpoints(if is_local { &sockets.endpoints } else { &[] }, options)?;
@@ -216,14 +216,14 @@ fn check_memcached(findings: &mut Findings, options: &Options) -> Option<Vec<End
                 settings.version,
                 connector.address()
             ),
-            strangers,
+            foreign,
             endpoints,
         ))
     };
-    let (_, strangers, endpoints) =
+    let (_, foreign, endpoints) =
         findings.require("memcached", survey(), |(summary, ..)| summary.clone())?;
-    let bypass = (strangers > 0 && !options.take_over).then(|| {
-        format!("{strangers} would keep the cache off until they close; start with `--take-over`")
+    let bypass = (foreign > 0 && !options.take_over).then(|| {
+        format!("{foreign} would keep the cache off until they close; start with `--take-over`")
     });
     findings.note("connections", "none would bypass the relay", bypass);
     findings.add(

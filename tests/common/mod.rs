@@ -21,7 +21,7 @@ pub fn filled(memory: usize, entries: u64) -> (Arc<Shared>, Vec<u64>) {
             let key = table.key(&bytes);
             table.fill(
                 key,
-                table.ticket(key.hash).unwrap(),
+                table.write_version(key.hash).unwrap(),
                 Meta { expires: u64::MAX, ..Meta::default() },
                 &[b'v'; 32],
             );
@@ -32,7 +32,10 @@ pub fn filled(memory: usize, entries: u64) -> (Arc<Shared>, Vec<u64>) {
     let held = (0..offered)
         .filter(|&number| matches!(table.read(table.key(&key(number)), 0, value), Lookup::Hit(..)))
         .collect();
-    (Arc::new(Shared::new(table, Guard::new(vec![11211], None), Duration::from_secs(60))), held)
+    (
+        Arc::new(Shared::new(table, ReplyLimiter::new(vec![11211], None), Duration::from_secs(60))),
+        held,
+    )
 }
 
 pub fn path() -> Path {
@@ -46,13 +49,13 @@ pub fn path() -> Path {
 /// What memcached would answer to the fetches that the engine has queued, which are taken.
 pub fn answer_fetches(engine: &mut Engine, answers: &mut Vec<u8>) {
     answers.clear();
-    let asked = engine.unsent(Lane::Text);
+    let asked = engine.unsent(Protocol::Text);
     for line in asked.split_inclusive(|&byte| byte == b'\n') {
         for part in [b"VA 32 f0 t-1 c1234567 k", &line[3..19], b"\r\n", &[b'v'; 32], b"\r\n"] {
             answers.extend_from_slice(part);
         }
     }
-    engine.sent(Lane::Text, asked.len());
+    engine.sent(Protocol::Text, asked.len());
 }
 
 /// Hands `answers` to the engine, and returns how many replies the worker then writes to `frame`.
@@ -62,9 +65,9 @@ pub fn finish_misses(
     answers: &[u8],
     frame: &mut [u8],
 ) -> usize {
-    engine.received(Lane::Text, answers, Now(0)).unwrap();
+    engine.received(Protocol::Text, answers, Timestamp(0)).unwrap();
     let mut replies = 0;
-    responder.drain(engine, Now(0), |write| {
+    responder.drain(engine, Timestamp(0), |write| {
         let len = write(frame);
         replies += usize::from(frame[..len].ends_with(b"vvv\r\nEND\r\n"));
         true

@@ -170,9 +170,9 @@ impl Udp {
         self.0.send(&[&udp::header(id, 0, 1), commands.as_ref()].concat()).unwrap();
     }
 
-    pub fn receive(&self, patience: Duration) -> Option<Vec<u8>> {
+    pub fn receive(&self, timeout: Duration) -> Option<Vec<u8>> {
         let mut datagram = [0; 2048];
-        self.0.set_read_timeout(Some(patience)).unwrap();
+        self.0.set_read_timeout(Some(timeout)).unwrap();
         self.0.recv(&mut datagram).ok().map(|len| datagram[..len].to_vec())
     }
 

@@ -3,9 +3,9 @@
 mod connector;
 mod endpoint;
 mod probe;
-mod survey;
+mod stats;
 
 pub use connector::{Connection, Connector};
 pub use endpoint::{Address, Endpoint};
 pub use probe::{Probe, ProbeError};
-pub use survey::{Peer, Settings, Sockets, Stats};
+pub use stats::{ServerConnection, Settings, Sockets, Stats};

@@ -1,4 +1,4 @@
-//! What the two I/O shells have in common: an engine, its links to memcached, a poller and a clock.
+//! What the two I/O event loops have in common: an engine, its links to memcached, a poller and a clock.
 
 mod link;
 mod poller;
@@ -12,8 +12,8 @@ use crossbeam_channel::Sender;
 
 pub use poller::{Interest, Poller, wait_for_input};
 
-use crate::engine::{Engine, Now, Shared, Tally};
-use crate::protocol::Lane;
+use crate::engine::{Engine, Shared, ThreadMetrics, Timestamp};
+use crate::protocol::Protocol;
 use crate::server::backend::Connector;
 use link::Link;
 
@@ -31,13 +31,13 @@ pub struct Context {
     pub started: Instant,
 
     /// Links that are down or unanswered.
-    pub links_in_doubt: AtomicUsize,
+    pub unhealthy_links: AtomicUsize,
 }
 
 impl Context {
     #[inline]
-    pub fn now(&self) -> Now {
-        Now(self.started.elapsed().as_nanos() as u64)
+    pub fn now(&self) -> Timestamp {
+        Timestamp(self.started.elapsed().as_nanos() as u64)
     }
 }
 
@@ -51,14 +51,14 @@ pub enum Source {
 /// What a thread has done since its last report, and what it holds now.
 pub struct Report {
     pub source: Source,
-    pub tally: Tally,
+    pub metrics: ThreadMetrics,
     pub sessions: usize,
     pub buffered_bytes: usize,
     /// AF_XDP frames that are neither free nor given to the kernel for receiving.
     pub frames_out: usize,
 }
 
-pub struct Shell {
+pub struct EventLoop {
     pub engine: Engine,
     pub poller: Poller,
     pub context: Arc<Context>,
@@ -66,63 +66,65 @@ pub struct Shell {
     pub buffer: Box<[u8]>,
     links: [Link; 2],
     source: Source,
-    ticked_at: Now,
+    ticked_at: Timestamp,
     timed_hits: u64,
 }
 
-impl Shell {
+impl EventLoop {
     pub fn new(context: Arc<Context>, source: Source) -> io::Result<Self> {
         Ok(Self {
             engine: Engine::new(context.shared.clone()),
             poller: Poller::new()?,
             buffer: vec![0; READ_SIZE].into(),
-            links: [Lane::Text, Lane::Binary].map(|lane| Link::new(lane, context.clone())),
+            links: [Protocol::Text, Protocol::Binary]
+                .map(|protocol| Link::new(protocol, context.clone())),
             context,
             source,
-            ticked_at: Now::default(),
+            ticked_at: Timestamp::default(),
             timed_hits: 0,
         })
     }
 
     /// Reads from memcached if `token` is a link's, and says whether it was.
-    pub fn handle_link(&mut self, token: u64, now: Now) -> bool {
+    pub fn handle_link(&mut self, token: u64, now: Timestamp) -> bool {
         let Some(link) = self.links.get_mut(token as usize) else { return false };
         link.read(&mut self.engine, &mut self.buffer, now);
         true
     }
 
-    /// Sends memcached what the engine has for it, in one write for each lane.
+    /// Sends memcached what the engine has for it, in one write for each protocol.
     #[inline]
-    pub fn flush(&mut self, now: Now) {
+    pub fn flush(&mut self, now: Timestamp) {
         for link in &mut self.links {
             link.write(&mut self.engine, &self.poller, now);
         }
     }
 
     /// How long the thread may sleep. Unsent requests may be waiting out a link's backoff.
-    pub fn patience(&self) -> Duration {
-        let has_unsent =
-            [Lane::Text, Lane::Binary].iter().any(|&lane| !self.engine.unsent(lane).is_empty());
+    pub fn timeout(&self) -> Duration {
+        let has_unsent = [Protocol::Text, Protocol::Binary]
+            .iter()
+            .any(|&protocol| !self.engine.unsent(protocol).is_empty());
         if has_unsent { TICK / 10 } else { TICK }
     }
 
     /// Records the hits since the last call as having taken from `start` until now.
     #[inline]
-    pub fn time_hits(&mut self, start: Now) {
-        let tally = self.engine.tally();
-        let hits = tally.hits() - std::mem::replace(&mut self.timed_hits, tally.hits());
+    pub fn time_hits(&mut self, start: Timestamp) {
+        let metrics = self.engine.metrics();
+        let hits = metrics.hits() - std::mem::replace(&mut self.timed_hits, metrics.hits());
         if hits > 0 {
-            tally.hit_latency.saturating_record_n(self.context.now().0 - start.0, hits);
+            metrics.hit_latency.saturating_record_n(self.context.now().0 - start.0, hits);
         }
     }
 
     #[inline]
-    pub fn tick_is_due(&self, now: Now) -> bool {
+    pub fn tick_is_due(&self, now: Timestamp) -> bool {
         now.since(self.ticked_at) >= TICK
     }
 
     /// Minds the timeouts and reports to the control thread.
-    pub fn tick(&mut self, now: Now, frames_out: usize) {
+    pub fn tick(&mut self, now: Timestamp, frames_out: usize) {
         self.ticked_at = now;
         self.engine.tidy(now);
         for link in &mut self.links {
@@ -132,7 +134,7 @@ impl Shell {
         let (sessions, buffered_bytes) = self.engine.load();
         let report = Report {
             source: self.source,
-            tally: std::mem::take(self.engine.tally()),
+            metrics: std::mem::take(self.engine.metrics()),
             sessions,
             buffered_bytes,
             frames_out,
@@ -140,7 +142,7 @@ impl Shell {
         match self.context.reports.try_send(report) {
             Ok(()) => self.timed_hits = 0,
             // The control thread is behind; it gets these counts with the next.
-            Err(unsent) => *self.engine.tally() = unsent.into_inner().tally,
+            Err(unsent) => *self.engine.metrics() = unsent.into_inner().metrics,
         }
     }
 }

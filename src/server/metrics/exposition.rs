@@ -4,7 +4,7 @@ use std::fmt::{Display, Write};
 
 use hdrhistogram::Histogram;
 
-use super::Board;
+use super::Status;
 use crate::engine::Counter::{self, *};
 use crate::server::event_loop::{Report, Source};
 
@@ -81,18 +81,18 @@ fn escape(label: &str) -> String {
     label.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
 
-pub fn render(board: &Board) -> String {
+pub fn render(status: &Status) -> String {
     let mut page = Page(String::new());
-    let table = &board.context.shared.table;
-    let ((stats, bytes), geometry, total) = (table.stats(), table.geometry(), board.total());
-    let (is_ready, backend_is_up) = (board.not_ready().is_none(), board.backend_is_up());
-    let state = board.state();
+    let table = &status.context.shared.table;
+    let ((stats, bytes), geometry, total) = (table.stats(), table.geometry(), status.total());
+    let (is_ready, backend_is_up) = (status.not_ready().is_none(), status.backend_is_up());
+    let state = status.state();
 
     let info = format!(
         "{{version=\"{}\",interface=\"{}\",xdp_mode=\"{}\",policy=\"{}\",ways=\"{}\"}}",
         env!("CARGO_PKG_VERSION"),
-        escape(&board.interface),
-        board.mode,
+        escape(&status.interface),
+        status.mode,
         geometry.policy,
         geometry.params.ways
     );
@@ -109,8 +109,9 @@ pub fn render(board: &Board) -> String {
     }
     let by_queue = |label: &str, counter: Counter, only: Option<&str>| -> Vec<(String, u64)> {
         let wanted = queues.iter().filter(|(queue, _)| only.is_none_or(|only| only == queue));
-        let sum =
-            |reports: &[&Report]| reports.iter().map(|report| report.tally.counters[counter]).sum();
+        let sum = |reports: &[&Report]| {
+            reports.iter().map(|report| report.metrics.counters[counter]).sum()
+        };
         wanted
             .map(|(queue, reports)| (format!("{{{label},queue=\"{queue}\"}}"), sum(reports)))
             .collect()
@@ -146,7 +147,7 @@ pub fn render(board: &Board) -> String {
         (
             "shared_fetches_total",
             "Misses that joined a fetch in flight.",
-            total.counters[SharedFetches],
+            total.counters[CoalescedFetches],
         ),
         ("fills_total", "Fetched items that were cached.", total.counters[Fills]),
         ("rejections_total", "Fetched items that the policy turned away.", stats.rejections),

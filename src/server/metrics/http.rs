@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::{Board, exposition};
+use super::{Status, exposition};
 use crate::server::event_loop::TICK;
 
 const MAX_CONNECTIONS: usize = 32;
@@ -16,13 +16,13 @@ const SAMPLING_TIME: Duration = Duration::from_millis(500);
 const HOTTEST_KEYS: usize = 20;
 
 struct Server {
-    board: Arc<Board>,
+    status: Arc<Status>,
     sampler: Mutex<()>,
 }
 
 /// Serves for the life of the process.
-pub fn serve(listener: TcpListener, board: Arc<Board>) {
-    let server = Arc::new(Server { board, sampler: Mutex::new(()) });
+pub fn serve(listener: TcpListener, status: Arc<Status>) {
+    let server = Arc::new(Server { status, sampler: Mutex::new(()) });
     loop {
         match listener.accept() {
             Ok((stream, peer)) if Arc::strong_count(&server) <= MAX_CONNECTIONS => {
@@ -42,13 +42,13 @@ impl Server {
         stream.set_read_timeout(Some(TIMEOUT))?;
         stream.set_write_timeout(Some(TIMEOUT))?;
         let (method, target) = read_request(&mut stream)?;
-        let (status, body) = match target.split('?').next().unwrap_or_default() {
+        let (code, body) = match target.split('?').next().unwrap_or_default() {
             _ if method != "GET" && method != "HEAD" => {
                 ("405 Method Not Allowed", "use GET\n".into())
             }
-            "/metrics" => ("200 OK", exposition::render(&self.board)),
+            "/metrics" => ("200 OK", exposition::render(&self.status)),
             "/healthz" => ("200 OK", "ok\n".into()),
-            "/readyz" => self.board.not_ready().map_or(("200 OK", "ready\n".into()), |why| {
+            "/readyz" => self.status.not_ready().map_or(("200 OK", "ready\n".into()), |why| {
                 ("503 Service Unavailable", why + "\n")
             }),
             "/keys" if is_local => ("200 OK", self.hottest_keys()),
@@ -56,7 +56,7 @@ impl Server {
             _ => ("404 Not Found", "try /metrics, /healthz or /readyz\n".into()),
         };
         let head = format!(
-            "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
+            "HTTP/1.1 {code}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\n\
              X-Content-Type-Options: nosniff\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
             body.len()
         );
@@ -66,13 +66,13 @@ impl Server {
     /// Samples reads for a moment, and lists each key's share of them.
     fn hottest_keys(&self) -> String {
         let _alone = self.sampler.lock().unwrap_or_else(PoisonError::into_inner);
-        let sampling = &self.board.context.shared.sampling;
+        let sampling = &self.status.context.shared.sampling;
         sampling.store(true, Relaxed);
         thread::sleep(SAMPLING_TIME);
         sampling.store(false, Relaxed);
         thread::sleep(2 * TICK);
         let mut keys: Vec<(Box<[u8]>, u64)> =
-            std::mem::take(&mut self.board.state().sampled_keys).into_iter().collect();
+            std::mem::take(&mut self.status.state().sampled_keys).into_iter().collect();
         let total: u64 = keys.iter().map(|(_, count)| count).sum();
         keys.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
         let line = |(key, count): &(Box<[u8]>, u64)| {

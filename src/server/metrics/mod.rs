@@ -4,8 +4,8 @@ mod exposition;
 mod http;
 pub mod log;
 mod scrape;
-mod state;
+mod status;
 
 pub use http::serve;
 pub use scrape::{Scrape, get};
-pub use state::Board;
+pub use status::Status;

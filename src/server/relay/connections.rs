@@ -8,7 +8,7 @@ use tracing::warn;
 use super::{FIRST_SESSION_TOKEN, Listeners};
 use crate::engine::{BySession, Counter, SessionId};
 use crate::server::backend::Connection;
-use crate::server::event_loop::{Interest, Shell};
+use crate::server::event_loop::{EventLoop, Interest};
 
 const ACCEPTS_PER_ROUND: usize = 64;
 /// What one client may add to the engine's buffers in one turn.
@@ -16,7 +16,7 @@ const READ_SIZE: usize = 64 << 10;
 const MAX_TUNNELS: usize = 32;
 const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
 
-struct Client {
+struct ClientSocket {
     id: SessionId,
     socket: Socket,
     interest: Interest,
@@ -31,7 +31,7 @@ struct Tunnel {
 }
 
 pub struct Connections {
-    clients: BySession<Client>,
+    clients: BySession<ClientSocket>,
     open: usize,
     limit: usize,
 }
@@ -41,7 +41,7 @@ impl Connections {
         Self { clients: BySession::default(), open: 0, limit }
     }
 
-    pub fn accept(&mut self, shell: &mut Shell, listener: &Socket, listeners: &Listeners) {
+    pub fn accept(&mut self, event_loop: &mut EventLoop, listener: &Socket, listeners: &Listeners) {
         for _ in 0..ACCEPTS_PER_ROUND {
             let Ok((socket, _)) = listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) else {
                 return;
@@ -57,85 +57,85 @@ impl Connections {
             if self.open >= self.limit {
                 // The client is hung up on whether or not it hears why.
                 let _ = socket.send_with_flags(TOO_MANY, libc::MSG_NOSIGNAL);
-                shell.engine.tally().add(Counter::DropConnectionLimit);
+                event_loop.engine.metrics().add(Counter::DropConnectionLimit);
                 warn!(
                     "a connection was refused: too many are open; raise --max-connections and the open-file limit"
                 );
                 continue;
             }
-            let id = shell.engine.open_stream();
-            if shell.poller.add(&socket, token(id), Interest::READ).is_err() {
-                shell.engine.close(id);
+            let id = event_loop.engine.open_stream();
+            if event_loop.poller.add(&socket, token(id), Interest::READ).is_err() {
+                event_loop.engine.close(id);
                 continue;
             }
             *self.clients.slot(id.index()) =
-                Some(Client { id, socket, interest: Interest::READ, tunnel: None });
+                Some(ClientSocket { id, socket, interest: Interest::READ, tunnel: None });
             self.open += 1;
         }
     }
 
     /// Handles an event on a client or its tunnel.
-    pub fn handle(&mut self, shell: &mut Shell, token: u64, readable: bool) {
+    pub fn handle(&mut self, event_loop: &mut EventLoop, token: u64, readable: bool) {
         let Some(client) = self.clients.slot((token - FIRST_SESSION_TOKEN) as usize / 2) else {
             return;
         };
         let id = client.id;
         if token % 2 == 1 {
-            client.pump_tunnel(shell);
+            client.pump_tunnel(event_loop);
         } else if !readable {
-            self.serve(shell, id);
+            self.serve(event_loop, id);
         } else if !client.interest.read {
             // Only an error or a hang-up is reported unasked.
-            self.close(shell, id);
+            self.close(event_loop, id);
         } else {
-            match client.socket.read(&mut shell.buffer[..READ_SIZE]) {
-                Ok(len) => shell.engine.stream_received(id, &shell.buffer[..len]),
+            match client.socket.read(&mut event_loop.buffer[..READ_SIZE]) {
+                Ok(len) => event_loop.engine.stream_received(id, &event_loop.buffer[..len]),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(_) => self.close(shell, id),
+                Err(_) => self.close(event_loop, id),
             }
         }
     }
 
     /// Sends a session's output, and watches for what it needs next.
-    pub fn serve(&mut self, shell: &mut Shell, id: SessionId) {
-        let tunnel_request = shell.engine.take_tunnel_request(id);
+    pub fn serve(&mut self, event_loop: &mut EventLoop, id: SessionId) {
+        let tunnel_request = event_loop.engine.take_tunnel_request(id);
         let has_room = tunnel_request.is_some()
             && self.clients.iter().filter(|client| client.tunnel.is_some()).count() < MAX_TUNNELS;
         let Some(client) = self.clients.slot(id.index()) else { return };
         if let Some(line) = tunnel_request
-            && !(has_room && client.open_tunnel(shell, line.into()).is_ok())
+            && !(has_room && client.open_tunnel(event_loop, line.into()).is_ok())
         {
-            shell
+            event_loop
                 .engine
                 .tunnel_received(id, b"SERVER_ERROR no connection to spare for this command\r\n");
         }
-        if !client.serve(shell).unwrap_or(false) {
-            self.close(shell, id);
+        if !client.serve(event_loop).unwrap_or(false) {
+            self.close(event_loop, id);
         }
     }
 
-    fn close(&mut self, shell: &mut Shell, id: SessionId) {
-        shell.engine.close(id);
+    fn close(&mut self, event_loop: &mut EventLoop, id: SessionId) {
+        event_loop.engine.close(id);
         *self.clients.slot(id.index()) = None;
         self.open -= 1;
     }
 }
 
-impl Client {
+impl ClientSocket {
     /// Returns whether the connection stays open.
-    fn serve(&mut self, shell: &mut Shell) -> io::Result<bool> {
-        let output = shell.engine.stream_output(self.id);
+    fn serve(&mut self, event_loop: &mut EventLoop) -> io::Result<bool> {
+        let output = event_loop.engine.stream_output(self.id);
         let mut unsent = output.len();
         if unsent > 0 {
             let sent = send(&self.socket, output)?;
-            shell.engine.stream_sent(self.id, sent);
+            event_loop.engine.stream_sent(self.id, sent);
             unsent -= sent;
         }
-        let needs = shell.engine.stream_needs(self.id);
+        let needs = event_loop.engine.stream_needs(self.id);
         if needs.closing {
             return Ok(false);
         }
-        shell.poller.update(
+        event_loop.poller.update(
             &self.socket,
             token(self.id),
             &mut self.interest,
@@ -143,7 +143,7 @@ impl Client {
         )?;
         if let Some(tunnel) = &mut self.tunnel {
             let wanted = Interest { read: needs.tunnel_input, write: !tunnel.unsent.is_empty() };
-            shell.poller.update(
+            event_loop.poller.update(
                 &tunnel.connection.socket,
                 token(self.id) + 1,
                 &mut tunnel.interest,
@@ -153,26 +153,26 @@ impl Client {
         Ok(true)
     }
 
-    fn open_tunnel(&mut self, shell: &Shell, line: Vec<u8>) -> io::Result<()> {
-        let connection = shell.context.connector.connect()?;
-        shell.poller.add(&connection.socket, token(self.id) + 1, Interest::BOTH)?;
+    fn open_tunnel(&mut self, event_loop: &EventLoop, line: Vec<u8>) -> io::Result<()> {
+        let connection = event_loop.context.connector.connect()?;
+        event_loop.poller.add(&connection.socket, token(self.id) + 1, Interest::BOTH)?;
         self.tunnel = Some(Tunnel { connection, interest: Interest::BOTH, unsent: line });
         Ok(())
     }
 
-    fn pump_tunnel(&mut self, shell: &mut Shell) {
+    fn pump_tunnel(&mut self, event_loop: &mut EventLoop) {
         let Some(Tunnel { connection, unsent, .. }) = &mut self.tunnel else { return };
         let outcome = if unsent.is_empty() {
-            connection.socket.read(&mut shell.buffer[..READ_SIZE]).map(Some)
+            connection.socket.read(&mut event_loop.buffer[..READ_SIZE]).map(Some)
         } else {
             send(&connection.socket, unsent).map(|sent| drop(unsent.drain(..sent))).map(|()| None)
         };
         let len = match outcome {
             Ok(Some(len)) => len,
             Err(error) if error.kind() != ErrorKind::WouldBlock => 0,
-            _ => return shell.engine.wake(self.id),
+            _ => return event_loop.engine.wake(self.id),
         };
-        if !shell.engine.tunnel_received(self.id, &shell.buffer[..len]) {
+        if !event_loop.engine.tunnel_received(self.id, &event_loop.buffer[..len]) {
             self.tunnel = None;
         }
     }

@@ -11,8 +11,8 @@ use nix::sys::socket::{
 use socket2::Socket;
 
 use super::Listeners;
-use crate::engine::{BySession, Counter, Drained, Now, SessionId};
-use crate::server::event_loop::Shell;
+use crate::engine::{BySession, Counter, Drained, SessionId, Timestamp};
+use crate::server::event_loop::EventLoop;
 
 const DATAGRAMS_PER_ROUND: usize = 64;
 
@@ -24,7 +24,7 @@ enum Local {
 }
 
 #[derive(Clone, Copy)]
-struct Peer {
+struct ReplyPath {
     listener: usize,
     address: SocketAddr,
     local: Local,
@@ -32,33 +32,41 @@ struct Peer {
 
 #[derive(Default)]
 pub struct Datagrams {
-    peers: BySession<Peer>,
+    peers: BySession<ReplyPath>,
 }
 
 impl Datagrams {
-    pub fn receive(&mut self, shell: &mut Shell, listener: usize, socket: &Socket, now: Now) {
+    pub fn receive(
+        &mut self,
+        event_loop: &mut EventLoop,
+        listener: usize,
+        socket: &Socket,
+        now: Timestamp,
+    ) {
         for _ in 0..DATAGRAMS_PER_ROUND {
-            let Some((len, address, local)) = receive(socket, &mut shell.buffer) else { return };
-            let (engine, datagram) = (&mut shell.engine, &shell.buffer[..len]);
+            let Some((len, address, local)) = receive(socket, &mut event_loop.buffer) else {
+                return;
+            };
+            let (engine, datagram) = (&mut event_loop.engine, &event_loop.buffer[..len]);
             let Some(local) = local else {
                 // The kernel gives every socket on the port a copy, and steers none.
                 engine.datagram_overheard(datagram, now);
                 continue;
             };
-            if !engine.shared().guard.may_answer(address) {
-                engine.tally().add(Counter::DropReflection);
+            if !engine.shared().limiter.may_answer(address) {
+                engine.metrics().add(Counter::DropReflection);
             } else if let Some(id) = engine.datagram_received(datagram, now) {
-                *self.peers.slot(id.index()) = Some(Peer { listener, address, local });
+                *self.peers.slot(id.index()) = Some(ReplyPath { listener, address, local });
             }
         }
     }
 
     pub fn send(
         &mut self,
-        shell: &mut Shell,
+        event_loop: &mut EventLoop,
         id: SessionId,
         listeners: &Listeners,
-        now: Now,
+        now: Timestamp,
     ) -> Drained {
         let Some(peer) = *self.peers.slot(id.index()) else { return Drained::All };
         let (fd, to) =
@@ -68,7 +76,7 @@ impl Datagrams {
             Local::V6(info) => ControlMessage::Ipv6PacketInfo(info),
         };
         let mut failures = 0;
-        let drained = shell.engine.drain_datagrams(
+        let drained = event_loop.engine.drain_datagrams(
             id,
             || peer.address.ip(),
             now,
@@ -79,7 +87,7 @@ impl Datagrams {
                 result != Err(Errno::EAGAIN)
             },
         );
-        shell.engine.tally().add_many(Counter::DropSend, failures);
+        event_loop.engine.metrics().add_many(Counter::DropSend, failures);
         drained
     }
 }

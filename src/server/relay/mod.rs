@@ -16,7 +16,7 @@ pub use listen::Listeners;
 pub use steering::Steering;
 
 use crate::engine::{Drained, Transport};
-use crate::server::event_loop::{Context, FIRST_TOKEN, Interest, Shell, Source};
+use crate::server::event_loop::{Context, EventLoop, FIRST_TOKEN, Interest, Source};
 use connections::Connections;
 use datagrams::Datagrams;
 
@@ -24,7 +24,7 @@ use datagrams::Datagrams;
 const FIRST_SESSION_TOKEN: u64 = 1 << 32;
 
 pub struct Relay {
-    shell: Shell,
+    event_loop: EventLoop,
     listeners: Listeners,
     connections: Connections,
     datagrams: Datagrams,
@@ -37,12 +37,12 @@ impl Relay {
         listeners: Listeners,
         max_connections: usize,
     ) -> io::Result<Self> {
-        let shell = Shell::new(context, Source::Relay(number))?;
+        let event_loop = EventLoop::new(context, Source::Relay(number))?;
         for (token, (_, socket)) in (FIRST_TOKEN..).zip(listeners.iter()) {
-            shell.poller.add(socket, token, Interest::READ)?;
+            event_loop.poller.add(socket, token, Interest::READ)?;
         }
         Ok(Self {
-            shell,
+            event_loop,
             listeners,
             connections: Connections::new(max_connections),
             datagrams: Datagrams::default(),
@@ -53,42 +53,42 @@ impl Relay {
     pub fn run(mut self) -> io::Result<()> {
         let mut timeout = Duration::ZERO;
         loop {
-            let events = self.shell.poller.wait(timeout)?;
-            let (now, shell) = (self.shell.context.now(), &mut self.shell);
+            let events = self.event_loop.poller.wait(timeout)?;
+            let (now, event_loop) = (self.event_loop.context.now(), &mut self.event_loop);
             for index in 0..events {
-                let (token, readable) = shell.poller.event(index);
+                let (token, readable) = event_loop.poller.event(index);
                 if token >= FIRST_SESSION_TOKEN {
-                    self.connections.handle(shell, token, readable);
-                } else if readable && !shell.handle_link(token, now) {
+                    self.connections.handle(event_loop, token, readable);
+                } else if readable && !event_loop.handle_link(token, now) {
                     let listener = (token - FIRST_TOKEN) as usize;
                     match self.listeners.get(listener) {
                         (endpoint, socket) if endpoint.udp => {
-                            self.datagrams.receive(shell, listener, socket, now)
+                            self.datagrams.receive(event_loop, listener, socket, now)
                         }
-                        (_, socket) => self.connections.accept(shell, socket, &self.listeners),
+                        (_, socket) => self.connections.accept(event_loop, socket, &self.listeners),
                     }
                 }
             }
             let mut blocked = 0;
-            for _ in 0..shell.engine.ready() {
-                match shell.engine.next_ready(now) {
-                    Some((id, Transport::Tcp)) => self.connections.serve(shell, id),
+            for _ in 0..event_loop.engine.ready() {
+                match event_loop.engine.next_ready(now) {
+                    Some((id, Transport::Tcp)) => self.connections.serve(event_loop, id),
                     Some((id, Transport::Udp)) => {
                         blocked += usize::from(
-                            self.datagrams.send(shell, id, &self.listeners, now)
+                            self.datagrams.send(event_loop, id, &self.listeners, now)
                                 == Drained::Blocked,
                         );
                     }
                     None => {}
                 }
             }
-            shell.time_hits(now);
-            if shell.tick_is_due(now) {
-                shell.tick(now, 0);
+            event_loop.time_hits(now);
+            if event_loop.tick_is_due(now) {
+                event_loop.tick(now, 0);
             }
-            shell.flush(now);
-            timeout = match shell.engine.ready() {
-                0 => shell.patience(),
+            event_loop.flush(now);
+            timeout = match event_loop.engine.ready() {
+                0 => event_loop.timeout(),
                 ready if ready == blocked => Duration::from_millis(1),
                 _ => Duration::ZERO,
             };

@@ -3,9 +3,9 @@
 use bytes::BufMut;
 
 use crate::cache::Key;
-use crate::engine::{BySession, Counter, Engine, Now, SessionId};
+use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
 use crate::net::packet::{self, Layout, Path};
-use crate::protocol::{self, MAX_KEY, Shape, udp};
+use crate::protocol::{self, MAX_KEY, ReplyFormat, udp};
 
 /// The most frames handled at a time.
 pub const BATCH: usize = 64;
@@ -40,8 +40,8 @@ impl LoneGet {
     }
 
     #[inline(always)]
-    fn shape(&self) -> Shape {
-        Shape::Classic { cas: self.cas, last: true }
+    fn format(&self) -> ReplyFormat {
+        ReplyFormat::Classic { cas: self.cas, last: true }
     }
 }
 
@@ -71,7 +71,7 @@ impl Responder {
     ///
     /// The batch is walked several times, so that the cache misses of one walk overlap and are
     /// over by the next, and checksums do not wait on bytes that have only just been written.
-    pub fn respond(&mut self, engine: &mut Engine, frames: &mut [Frame<'_>], now: Now) {
+    pub fn respond(&mut self, engine: &mut Engine, frames: &mut [Frame<'_>], now: Timestamp) {
         let mut batch = [Parsed::Dropped; BATCH];
         let batch = &mut batch[..frames.len()];
         for (frame, parsed) in frames.iter().zip(batch.iter_mut()) {
@@ -92,21 +92,27 @@ impl Responder {
         }
         for (frame, parsed) in frames.iter_mut().zip(batch.iter()) {
             if let (Parsed::LoneGet(LoneGet { layout, .. }), 1..) = (parsed, frame.len) {
-                layout.turn_round(frame.buffer);
+                layout.swap_addresses(frame.buffer);
                 self.ident = self.ident.wrapping_add(1);
-                frame.len = layout.seal(frame.buffer, frame.len, self.ident);
+                frame.len = layout.finish_headers(frame.buffer, frame.len, self.ident);
             }
         }
     }
 
     /// Writes the reply's payload and returns its length; 0 if it comes later.
     #[inline(always)]
-    fn get(&mut self, engine: &mut Engine, frame: &mut [u8], get: &LoneGet, now: Now) -> usize {
+    fn get(
+        &mut self,
+        engine: &mut Engine,
+        frame: &mut [u8],
+        get: &LoneGet,
+        now: Timestamp,
+    ) -> usize {
         let key = get.key(frame);
         let Some(item) = engine.look_up(key, now) else {
             return self.miss(engine, frame, get, now);
         };
-        if key.bytes.len() + item.value.len() + Shape::CLASSIC_OVERHEAD > udp::CHUNK {
+        if key.bytes.len() + item.value.len() + ReplyFormat::CLASSIC_OVERHEAD > udp::CHUNK {
             return self.other(engine, frame, get.layout, now);
         }
         // The reply is about to overwrite the key.
@@ -116,26 +122,32 @@ impl Responder {
         let mut room = &mut frame[get.layout.payload().start..];
         let room_before = room.len();
         room.put_slice(&header);
-        get.shape().write(kept_key, Some(&item), &mut room);
+        get.format().write(kept_key, Some(&item), &mut room);
         let len = room_before - room.len();
-        engine.tally().add(Counter::UdpHits);
-        if !engine.shared().guard.may_send(|| get.layout.source(frame).ip(), len, now) {
-            engine.tally().add(Counter::DropReplyLimit);
+        engine.metrics().add(Counter::UdpHits);
+        if !engine.shared().limiter.may_send(|| get.layout.source(frame).ip(), len, now) {
+            engine.metrics().add(Counter::DropReplyLimit);
             return 0;
         }
         len
     }
 
     #[inline(never)]
-    fn miss(&mut self, engine: &mut Engine, frame: &[u8], get: &LoneGet, now: Now) -> usize {
+    fn miss(&mut self, engine: &mut Engine, frame: &[u8], get: &LoneGet, now: Timestamp) -> usize {
         let session =
-            engine.datagram_missed(get.request_id(frame), get.key(frame), get.shape(), now);
+            engine.datagram_missed(get.request_id(frame), get.key(frame), get.format(), now);
         self.remember(session, frame, get.layout);
         0
     }
 
     #[inline(never)]
-    fn other(&mut self, engine: &mut Engine, frame: &[u8], layout: Layout, now: Now) -> usize {
+    fn other(
+        &mut self,
+        engine: &mut Engine,
+        frame: &[u8],
+        layout: Layout,
+        now: Timestamp,
+    ) -> usize {
         let session = engine.datagram_received(&frame[layout.payload()], now);
         self.remember(session, frame, layout);
         0
@@ -154,7 +166,7 @@ impl Responder {
     pub fn drain(
         &mut self,
         engine: &mut Engine,
-        now: Now,
+        now: Timestamp,
         mut send: impl FnMut(&mut dyn FnMut(&mut [u8]) -> usize) -> bool,
     ) {
         for _ in 0..engine.ready() {
@@ -176,11 +188,11 @@ impl Responder {
 #[inline]
 fn parse(engine: &mut Engine, frame: &[u8]) -> Parsed {
     let Some(layout) = packet::parse(frame) else {
-        engine.tally().add(Counter::DropMalformed);
+        engine.metrics().add(Counter::DropMalformed);
         return Parsed::Dropped;
     };
-    if !engine.shared().guard.may_answer(layout.source(frame)) {
-        engine.tally().add(Counter::DropReflection);
+    if !engine.shared().limiter.may_answer(layout.source(frame)) {
+        engine.metrics().add(Counter::DropReflection);
         return Parsed::Dropped;
     }
     let commands = udp::parse_request(&frame[layout.payload()]);

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::socket::KernelDrops;
 use super::{BATCH, Responder, Socket};
-use crate::engine::{Counter, Now};
-use crate::server::event_loop::{Context, Shell, Source};
+use crate::engine::{Counter, Timestamp};
+use crate::server::event_loop::{Context, EventLoop, Source};
 
 /// Batches taken before their hits go out in one kick, and their misses in one write.
 const BATCHES_PER_ROUND: usize = 4;
@@ -15,7 +15,7 @@ const BATCHES_PER_ROUND: usize = 4;
 const RETRY: Duration = Duration::from_millis(1);
 
 pub struct Worker {
-    shell: Shell,
+    event_loop: EventLoop,
     socket: Socket,
     responder: Responder,
     reported_drops: KernelDrops,
@@ -24,7 +24,7 @@ pub struct Worker {
 impl Worker {
     pub fn new(context: Arc<Context>, queue: u32, socket: Socket) -> io::Result<Self> {
         Ok(Self {
-            shell: Shell::new(context, Source::Queue(queue))?,
+            event_loop: EventLoop::new(context, Source::Queue(queue))?,
             socket,
             responder: Responder::default(),
             reported_drops: KernelDrops::default(),
@@ -34,44 +34,44 @@ impl Worker {
     /// Runs for the life of the process, unless the socket or the poller fails.
     pub fn run(mut self) -> io::Result<()> {
         loop {
-            let now = self.shell.context.now();
+            let now = self.event_loop.context.now();
             let is_behind = self.receive(now);
-            if self.shell.tick_is_due(now) {
+            if self.event_loop.tick_is_due(now) {
                 self.count_kernel_drops();
-                self.shell.tick(now, self.socket.frames_out());
+                self.event_loop.tick(now, self.socket.frames_out());
             }
             let has_sent = self.send_replies(now)?;
             // After the replies, because memcached may take over this core once it has work.
-            self.shell.flush(now);
+            self.event_loop.flush(now);
             let is_sending = self.socket.frames_out() > 0;
-            let can_go_on = self.shell.engine.ready() > 0 && (has_sent || !is_sending);
+            let can_go_on = self.event_loop.engine.ready() > 0 && (has_sent || !is_sending);
             let timeout = if is_behind || can_go_on || self.socket.is_busy_polling() {
                 Duration::ZERO
             } else if is_sending {
                 RETRY
             } else {
-                self.shell.patience()
+                self.event_loop.timeout()
             };
-            for index in 0..self.shell.poller.wait_beside(&self.socket, timeout)? {
-                let (token, readable) = self.shell.poller.event(index);
+            for index in 0..self.event_loop.poller.wait_beside(&self.socket, timeout)? {
+                let (token, readable) = self.event_loop.poller.event(index);
                 if readable {
-                    self.shell.handle_link(token, self.shell.context.now());
+                    self.event_loop.handle_link(token, self.event_loop.context.now());
                 }
             }
         }
     }
 
     /// Answers the hits among what has arrived. Returns whether more is waiting.
-    fn receive(&mut self, now: Now) -> bool {
+    fn receive(&mut self, now: Timestamp) -> bool {
         for _ in 0..BATCHES_PER_ROUND {
-            let (engine, mut replies) = (&mut self.shell.engine, 0);
+            let (engine, mut replies) = (&mut self.event_loop.engine, 0);
             let queued_before = self.socket.frames_out();
             let count = self.socket.receive(|frames| {
                 self.responder.respond(engine, frames, now);
                 replies = frames.iter().filter(|frame| frame.len > 0).count();
             });
             let unsent = replies + queued_before - self.socket.frames_out();
-            engine.tally().add_many(Counter::DropSend, unsent as u64);
+            engine.metrics().add_many(Counter::DropSend, unsent as u64);
             if count < BATCH {
                 return false;
             }
@@ -80,24 +80,24 @@ impl Worker {
     }
 
     /// Returns whether any session's reply found a frame.
-    fn send_replies(&mut self, now: Now) -> io::Result<bool> {
+    fn send_replies(&mut self, now: Timestamp) -> io::Result<bool> {
         let queued_before = self.socket.frames_out();
-        self.responder.drain(&mut self.shell.engine, now, |write| self.socket.send(write));
+        self.responder.drain(&mut self.event_loop.engine, now, |write| self.socket.send(write));
         let has_sent = self.socket.frames_out() > queued_before;
 
         self.socket.flush()?;
-        self.shell.time_hits(now);
+        self.event_loop.time_hits(now);
         Ok(has_sent)
     }
 
     fn count_kernel_drops(&mut self) {
         let total = self.socket.kernel_drops();
         let before = std::mem::replace(&mut self.reported_drops, total);
-        let tally = self.shell.engine.tally();
-        tally.add_many(Counter::KernelRingFull, total.ring_full.saturating_sub(before.ring_full));
-        tally
+        let metrics = self.event_loop.engine.metrics();
+        metrics.add_many(Counter::KernelRingFull, total.ring_full.saturating_sub(before.ring_full));
+        metrics
             .add_many(Counter::KernelFillEmpty, total.fill_empty.saturating_sub(before.fill_empty));
-        tally.add_many(Counter::KernelInvalid, total.invalid.saturating_sub(before.invalid));
-        tally.add_many(Counter::KernelOther, total.other.saturating_sub(before.other));
+        metrics.add_many(Counter::KernelInvalid, total.invalid.saturating_sub(before.invalid));
+        metrics.add_many(Counter::KernelOther, total.other.saturating_sub(before.other));
     }
 }

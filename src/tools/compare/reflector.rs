@@ -27,7 +27,7 @@ pub fn run(interface: &str) -> Result<()> {
         let count = socket.receive(|frames| {
             for frame in frames {
                 match packet::parse(&frame.buffer[..frame.len]) {
-                    Some(layout) => layout.turn_round(frame.buffer),
+                    Some(layout) => layout.swap_addresses(frame.buffer),
                     None => frame.len = 0,
                 }
             }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::clock::Clock;
 use super::requests::Requests;
 use super::{Arrival, Keyspace, Options, Outcome, Transport, Verdict, Wire};
-use crate::protocol::{Framing, Seal, udp};
+use crate::protocol::{Framing, Sentinel, udp};
 use crate::server::host::process;
 
 const BURST: usize = 64;
@@ -67,7 +67,7 @@ pub struct Driver<'a> {
     began: u64,
     measure_from: u64,
     timeouts_checked_at: u64,
-    seal: Seal,
+    sentinel: Sentinel,
     outcome: Outcome,
 }
 
@@ -91,7 +91,7 @@ impl<'a> Driver<'a> {
             began: 0,
             measure_from: 0,
             timeouts_checked_at: 0,
-            seal: Seal::new(0, 0),
+            sentinel: Sentinel::new(0, 0),
             outcome: Outcome::default(),
         }
     }
@@ -134,8 +134,8 @@ impl<'a> Driver<'a> {
                     process::thread_cpu_time() - cpu_at_start.unwrap_or_default();
                 return self.drain(wire, QUIET);
             }
-            let patience = self.issue(wire, now);
-            self.exchange(wire, patience, now)?;
+            let timeout = self.issue(wire, now);
+            self.exchange(wire, timeout, now)?;
         }
     }
 
@@ -164,11 +164,11 @@ impl<'a> Driver<'a> {
     fn exchange(
         &mut self,
         wire: &mut dyn Wire,
-        patience: Duration,
+        timeout: Duration,
         now: u64,
     ) -> io::Result<Option<u64>> {
         let mut arrived_at = None;
-        wire.exchange(patience, &mut |flow, arrival| {
+        wire.exchange(timeout, &mut |flow, arrival| {
             // One reading of the clock serves a closed loop's whole batch.
             let earlier = arrived_at.filter(|_| self.options.rate.is_none());
             let now = *arrived_at.insert(earlier.unwrap_or_else(|| self.clock.now()));
@@ -275,7 +275,7 @@ impl<'a> Driver<'a> {
                 unread.extend_from_slice(bytes);
                 let mut used = 0;
                 while let Ok(Some((reply, len))) =
-                    Framing::Values.split(&unread[used..], &self.seal)
+                    Framing::Values.split(&unread[used..], &self.sentinel)
                 {
                     self.message(flow, 0, reply, now);
                     used += len;

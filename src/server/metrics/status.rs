@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use crate::engine::Tally;
+use crate::engine::ThreadMetrics;
 use crate::server::event_loop::{Context, Report, Source};
 use crate::server::xdp::Mode;
 
@@ -26,20 +26,20 @@ pub struct Health {
 #[derive(Default)]
 pub struct State {
     pub health: Health,
-    /// Each thread's latest report, with its tally since the start.
+    /// Each thread's latest report, with its metrics since the start.
     pub threads: BTreeMap<Source, Report>,
     pub sampled_keys: HashMap<Box<[u8]>, u64>,
 }
 
 /// Where the control threads post and the HTTP routes read.
-pub struct Board {
+pub struct Status {
     pub context: Arc<Context>,
     pub interface: String,
     pub mode: Mode,
     state: Mutex<State>,
 }
 
-impl Board {
+impl Status {
     pub fn new(context: Arc<Context>, interface: String, mode: Mode) -> Self {
         Self { context, interface, mode, state: Mutex::default() }
     }
@@ -50,25 +50,25 @@ impl Board {
 
     pub fn absorb(&self, mut report: Report) {
         let mut state = self.state();
-        for key in report.tally.sampled_keys.drain(..) {
+        for key in report.metrics.sampled_keys.drain(..) {
             if state.sampled_keys.len() < MAX_SAMPLED_KEYS {
                 *state.sampled_keys.entry(key).or_default() += 1;
             }
         }
         if let Some(earlier) = state.threads.get(&report.source) {
-            report.tally += &earlier.tally;
+            report.metrics += &earlier.metrics;
         }
         state.threads.insert(report.source, report);
     }
 
-    pub fn total(&self) -> Tally {
-        let mut total = Tally::default();
-        self.state().threads.values().for_each(|report| total += &report.tally);
+    pub fn total(&self) -> ThreadMetrics {
+        let mut total = ThreadMetrics::default();
+        self.state().threads.values().for_each(|report| total += &report.metrics);
         total
     }
 
     pub fn backend_is_up(&self) -> bool {
-        self.state().health.backend_up && self.context.links_in_doubt.load(Relaxed) == 0
+        self.state().health.backend_up && self.context.unhealthy_links.load(Relaxed) == 0
     }
 
     /// Why the appliance is not caching, if it is not.

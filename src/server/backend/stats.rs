@@ -72,7 +72,7 @@ impl Settings {
 
 /// A connection as memcached sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Peer {
+pub struct ServerConnection {
     pub descriptor: u32,
     /// memcached's end and the client's; `None` on a Unix socket.
     pub ends: Option<(SocketAddr, SocketAddr)>,
@@ -80,7 +80,7 @@ pub struct Peer {
     pub busy: bool,
 }
 
-impl Peer {
+impl ServerConnection {
     pub fn is_among(&self, others: &[Self]) -> bool {
         others.iter().any(|other| (other.descriptor, other.ends) == (self.descriptor, self.ends))
     }
@@ -90,7 +90,7 @@ impl Peer {
 #[derive(Clone, Debug, Default)]
 pub struct Sockets {
     pub endpoints: Vec<Endpoint>,
-    pub peers: Vec<Peer>,
+    pub peers: Vec<ServerConnection>,
 }
 
 impl Sockets {
@@ -109,7 +109,7 @@ impl Sockets {
             } else if field("state") == Some("conn_listening") {
                 sockets.endpoints.extend(own);
             } else {
-                sockets.peers.push(Peer {
+                sockets.peers.push(ServerConnection {
                     descriptor: descriptor.parse().unwrap_or(0),
                     ends: own.zip(endpoint(address)).map(|(own, peer)| (own.address, peer.address)),
                     busy: field("state") == Some("conn_parse_cmd"),
@@ -136,23 +136,23 @@ impl Sockets {
     }
 
     /// The peers that are not among the connections with these ends.
-    pub fn strangers(
+    pub fn foreign(
         &self,
         own_ends: &[Option<SocketAddr>],
-        known_strangers: &[Peer],
-    ) -> Vec<Peer> {
-        let is_own =
-            |peer: &Peer| peer.ends.is_some_and(|(_, client)| own_ends.contains(&Some(client)));
-        let mut strangers: Vec<Peer> =
+        known_foreign: &[ServerConnection],
+    ) -> Vec<ServerConnection> {
+        let is_own = |peer: &ServerConnection| {
+            peer.ends.is_some_and(|(_, client)| own_ends.contains(&Some(client)))
+        };
+        let mut foreign: Vec<ServerConnection> =
             self.peers.iter().copied().filter(|peer| !is_own(peer)).collect();
-        if strangers.len() == self.peers.len() {
+        if foreign.len() == self.peers.len() {
             // A Unix socket or a NAT hides the ends, so ours can only be counted: the one that
             // asked, and then the newest.
-            strangers
-                .sort_by_key(|peer| (!peer.is_among(known_strangers), peer.busy, peer.descriptor));
-            strangers.truncate(strangers.len().saturating_sub(own_ends.len()));
+            foreign.sort_by_key(|peer| (!peer.is_among(known_foreign), peer.busy, peer.descriptor));
+            foreign.truncate(foreign.len().saturating_sub(own_ends.len()));
         }
-        strangers
+        foreign
     }
 }
 
@@ -172,8 +172,8 @@ mod tests {
         };
         let conns = peer(7, "127.0.0.1:4000") + &peer(8, "192.0.2.1:4000");
         let sockets = Sockets::of(&Stats::parse(conns.as_bytes()), &Stats::default()).unwrap();
-        let strangers = sockets.strangers(&["127.0.0.1:4000".parse().ok()], &[]);
-        assert!(matches!(strangers[..], [Peer { descriptor: 8, .. }]));
+        let foreign = sockets.foreign(&["127.0.0.1:4000".parse().ok()], &[]);
+        assert!(matches!(foreign[..], [ServerConnection { descriptor: 8, .. }]));
     }
 
     #[test]

@@ -15,7 +15,7 @@ pub enum Counter {
     TcpMisses,
     Expiries,
     Fetches,
-    SharedFetches,
+    CoalescedFetches,
     Fills,
     Writes,
     TokensReturned,
@@ -55,7 +55,7 @@ impl AddAssign for Counters {
 
 /// All that has happened since the last report. Latencies are in nanoseconds.
 #[derive(Clone)]
-pub struct Tally {
+pub struct ThreadMetrics {
     pub counters: Counters,
     /// From taking a request to handing over its reply.
     pub hit_latency: Histogram<u64>,
@@ -64,7 +64,7 @@ pub struct Tally {
     pub sampled_keys: Vec<Box<[u8]>>,
 }
 
-impl Default for Tally {
+impl Default for ThreadMetrics {
     fn default() -> Self {
         let histogram =
             Histogram::new_with_bounds(64, 60_000_000_000, 2).expect("the bounds are valid");
@@ -77,7 +77,7 @@ impl Default for Tally {
     }
 }
 
-impl Tally {
+impl ThreadMetrics {
     #[inline]
     pub fn add(&mut self, counter: Counter) {
         self.add_many(counter, 1);
@@ -102,7 +102,7 @@ impl Tally {
 }
 
 /// Adds the counts, not the samples.
-impl AddAssign<&Self> for Tally {
+impl AddAssign<&Self> for ThreadMetrics {
     fn add_assign(&mut self, other: &Self) {
         self.counters += other.counters;
         self.hit_latency += &other.hit_latency;

@@ -14,7 +14,7 @@ use crate::server::xdp::Filter;
 pub const MIN_MTU: u32 = (udp::CHUNK + udp::HEADER + MAX_OVERHEAD) as u32;
 
 /// The facts that the decision rests on.
-pub struct Exposure<'a> {
+pub struct AccessPolicy<'a> {
     pub interface: &'a Interface,
     /// All of the host's, each with its interface's index.
     pub addresses: &'a [(u32, IpNet)],
@@ -23,7 +23,7 @@ pub struct Exposure<'a> {
     pub firewall: Option<&'a str>,
 }
 
-impl Exposure<'_> {
+impl AccessPolicy<'_> {
     /// What to redirect; or why nothing is, and the setting that changes that.
     pub fn filter(&self) -> Result<Filter, String> {
         let Interface { name, index, mtu, .. } = self.interface;

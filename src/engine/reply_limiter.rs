@@ -5,13 +5,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::Now;
+use super::Timestamp;
 
 const BUCKETS: usize = 1 << 16;
 const SECOND: u64 = 1_000_000_000;
 
 #[derive(Default)]
-pub struct Guard {
+pub struct ReplyLimiter {
     own_ports: Vec<u16>,
     limit: Option<Limit>,
 }
@@ -23,7 +23,7 @@ struct Limit {
     hasher: foldhash::quality::RandomState,
 }
 
-impl Guard {
+impl ReplyLimiter {
     pub fn new(own_ports: Vec<u16>, bytes_per_second: Option<NonZeroU64>) -> Self {
         let limit = bytes_per_second.map(|bytes_per_second| Limit {
             bytes_per_second,
@@ -46,7 +46,7 @@ impl Guard {
 
     /// Charges a datagram to its destination, which may be a second's worth ahead.
     #[inline]
-    pub fn may_send(&self, to: impl FnOnce() -> IpAddr, bytes: usize, now: Now) -> bool {
+    pub fn may_send(&self, to: impl FnOnce() -> IpAddr, bytes: usize, now: Timestamp) -> bool {
         self.limit.as_ref().is_none_or(|limit| {
             let cost = bytes as u64 * SECOND / limit.bytes_per_second;
             let bucket = &limit.paid_by[limit.hasher.hash_one(to()) as usize % BUCKETS];

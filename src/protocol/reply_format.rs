@@ -5,7 +5,7 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::BufMut;
 
 use super::line::{self, put_number};
-use super::{Effect, Ending, Forward, Lane, Scratch, binary, retrieval};
+use super::{Effect, Ending, Forward, Protocol, Scratch, binary, retrieval};
 
 const MAX_OPAQUE: usize = 32;
 
@@ -42,13 +42,13 @@ pub struct Recache {
 
 /// The form in which a client wants an item.
 #[derive(Clone, Copy, Debug)]
-pub enum Shape {
+pub enum ReplyFormat {
     /// `last` means that `END` follows.
     Classic {
         cas: bool,
         last: bool,
     },
-    Meta(MetaShape),
+    Meta(MetaFormat),
     Binary {
         opcode: u8,
         opaque: [u8; 4],
@@ -57,31 +57,31 @@ pub enum Shape {
 
 /// The flags of an `mg` that only reads.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct MetaShape {
+pub struct MetaFormat {
     /// Their letters in the order given, then zeroes.
     letters: [u8; 12],
     opaque: [u8; MAX_OPAQUE],
     opaque_len: u8,
 }
 
-impl MetaShape {
+impl MetaFormat {
     /// `None` if there is a flag that the cache cannot serve, or one that memcached would refuse.
     pub(super) fn of(flags: &[&[u8]]) -> Option<Self> {
-        let mut shape = Self::default();
+        let mut format = Self::default();
         for (at, &flag) in flags.iter().enumerate() {
             match flag {
-                _ if shape.has(flag[0]) => return None,
+                _ if format.has(flag[0]) => return None,
                 [b'O', ..] => {
-                    shape.opaque.get_mut(..flag.len())?.copy_from_slice(flag);
-                    shape.opaque_len = flag.len() as u8;
+                    format.opaque.get_mut(..flag.len())?.copy_from_slice(flag);
+                    format.opaque_len = flag.len() as u8;
                 }
                 [b'b' | b'c' | b'f' | b'k' | b'q' | b's' | b't' | b'u' | b'v']
                 | [b'P' | b'L', ..] => {}
                 _ => return None,
             }
-            *shape.letters.get_mut(at)? = flag[0];
+            *format.letters.get_mut(at)? = flag[0];
         }
-        Some(shape)
+        Some(format)
     }
 
     fn has(&self, letter: u8) -> bool {
@@ -144,7 +144,7 @@ fn put_key(out: &mut impl BufMut, key: &[u8], base64: bool) {
     }
 }
 
-impl Shape {
+impl ReplyFormat {
     /// The most that a classic reply adds to its key and value.
     pub const CLASSIC_OVERHEAD: usize = 80;
 
@@ -171,7 +171,7 @@ impl Shape {
                 out.put_slice(b"END\r\n");
                 Ending::Flush
             }
-            Self::Meta(ref shape) => shape.write(key, item, out),
+            Self::Meta(ref format) => format.write(key, item, out),
             Self::Binary { opcode, opaque } => {
                 binary::write_get_reply(opcode, opaque, key, item, out)
             }
@@ -184,16 +184,16 @@ impl Shape {
     }
 
     /// The protocol that it belongs to.
-    pub fn lane(&self) -> Lane {
-        if matches!(self, Self::Binary { .. }) { Lane::Binary } else { Lane::Text }
+    pub fn protocol(&self) -> Protocol {
+        if matches!(self, Self::Binary { .. }) { Protocol::Binary } else { Protocol::Text }
     }
 
     pub fn wants_ttl(&self) -> bool {
-        matches!(self, Self::Meta(shape) if shape.has(b't'))
+        matches!(self, Self::Meta(format) if format.has(b't'))
     }
 
     pub fn bumps(&self) -> bool {
-        !matches!(self, Self::Meta(shape) if shape.has(b'u'))
+        !matches!(self, Self::Meta(format) if format.has(b'u'))
     }
 
     /// The same read as a command that leaves the recache token alone; `None` for `mg`.
