@@ -1,11 +1,15 @@
 //! Compiles the BPF programs into skeletons that the binary embeds.
 
-use std::env;
-use std::path::PathBuf;
+#[cfg(not(feature = "appliance"))]
+fn main() {}
 
-use libbpf_cargo::SkeletonBuilder;
-
+#[cfg(feature = "appliance")]
 fn main() {
+    use std::env;
+    use std::path::PathBuf;
+
+    use libbpf_cargo::SkeletonBuilder;
+
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     let arch = env::var("CARGO_CFG_TARGET_ARCH").expect("cargo sets the target");
     for name in ["redirect", "steer"] {

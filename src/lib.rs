@@ -4,18 +4,26 @@
 //! [`PolicyKind`]. [`Through`] puts one in front of a [`Store`] of your own, and is never stale.
 
 #![warn(missing_docs)]
+#![cfg_attr(not(feature = "appliance"), allow(dead_code, unused_imports))]
 #![cfg_attr(feature = "internals", allow(missing_docs, clippy::len_without_is_empty))]
 
 mod cache;
+#[cfg(feature = "appliance")]
 mod cli;
+#[cfg(feature = "appliance")]
 mod engine;
+#[cfg(feature = "appliance")]
 mod net;
+#[cfg(feature = "appliance")]
 mod protocol;
+#[cfg(feature = "appliance")]
 mod server;
+#[cfg(feature = "appliance")]
 mod tools;
 
 pub use cache::policy::{PolicyKind, Stats};
 pub use cache::{Cache, Config, ConfigError, Store, Through};
+#[cfg(feature = "appliance")]
 #[doc(hidden)]
 pub use cli::main;
 
@@ -23,25 +31,11 @@ pub use cli::main;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::cache::policy::{Access, MAX_WAYS, Params, Sets, Way};
-    pub use crate::cache::{Geometry, Lookup, MAX_VALUE, Meta, Table};
-    pub use crate::engine::{
-        Counter, Engine, ReplyLimiter, Shared, Timestamp, Transport as SessionTransport,
-    };
+    pub use crate::cache::internals::*;
+    pub use crate::engine::internals::*;
     pub use crate::net::packet::{Path, parse as parse_frame};
-    pub use crate::protocol::{
-        Decoder, Dialect, Effect, Forward, Protocol, ReplyFormat, Request, Scratch, lone_get, udp,
-    };
-    pub use crate::server::DEFAULT_METRICS;
-    pub use crate::server::backend::{Settings, Sockets, Stats as ServerStats};
-    pub use crate::server::host::interface::Interface;
-    pub use crate::server::metrics::{Scrape, get as http_get};
-    pub use crate::server::xdp::{BATCH, Frame, Responder};
-    pub use crate::tools::lab::{Appliance, Lab, Namespace, Process, SERVER, wait_until};
-    pub use crate::tools::load::{
-        Generator, Keyspace, Options as Load, Outcome, Transport, ValueSize, preload,
-    };
-    pub use crate::tools::sim::{Design, Model, Request as SimRequest, Ways};
-    pub use crate::tools::workload::trace::{Format, TraceOptions};
-    pub use crate::tools::workload::{Zipf, mix};
+    pub use crate::protocol::internals::*;
+    pub use crate::server::backend::internals::*;
+    pub use crate::server::internals::*;
+    pub use crate::tools::internals::*;
 }

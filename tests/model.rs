@@ -50,9 +50,9 @@ const OTHER: Key = Key { bytes: b"o", hash: 1 };
 
 /// Room for one entry, so that every store reuses the same words.
 fn table() -> Table {
-    let params = policy::Params { ways: 1, hp: 1 };
+    let params = cache::policy::Params { ways: 1, hp: 1 };
     let geometry = cache::geometry::Geometry {
-        policy: policy::PolicyKind::Bmc,
+        policy: cache::policy::PolicyKind::Bmc,
         params,
         shards: 1,
         sets: 1,

@@ -25,3 +25,9 @@ pub use holds::{Hold, Pause, WriteVersion};
 pub use sync::prefetch;
 pub use table::{Key, Lookup, Table};
 pub use through::{Store, Through};
+
+#[cfg(feature = "internals")]
+pub mod internals {
+    pub use super::policy::{Access, MAX_WAYS, Params, Sets, Way};
+    pub use super::{Geometry, Lookup, MAX_VALUE, Meta, Table};
+}

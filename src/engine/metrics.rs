@@ -29,6 +29,8 @@ pub enum Counter {
     DropMemory,
     DropConnectionLimit,
     DropSend,
+    FramesReceived,
+    FramesSent,
     KernelRingFull,
     KernelFillEmpty,
     KernelInvalid,

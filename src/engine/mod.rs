@@ -157,3 +157,10 @@ impl Engine {
         }
     }
 }
+
+#[cfg(feature = "internals")]
+pub mod internals {
+    pub use super::{
+        Counter, Engine, ReplyLimiter, Shared, Timestamp, Transport as SessionTransport,
+    };
+}

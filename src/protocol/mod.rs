@@ -185,3 +185,10 @@ fn is_text_key(key: &[u8]) -> bool {
     (1..=MAX_KEY).contains(&key.len())
         && (is_plain || memchr::memchr3(b' ', b'\n', 0, key).is_none())
 }
+
+#[cfg(feature = "internals")]
+pub mod internals {
+    pub use super::{
+        Decoder, Dialect, Effect, Forward, Protocol, ReplyFormat, Request, Scratch, lone_get, udp,
+    };
+}

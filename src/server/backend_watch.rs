@@ -35,13 +35,16 @@ impl BackendWatch {
         mut probe: Probe,
         settings: &Settings,
         steered: Option<Vec<Endpoint>>,
-        take_over: bool,
+        options: &super::Options,
+        _steering: Arc<super::relay::Steering>,
         status: Arc<Status>,
     ) -> Result<Self> {
         let pause = Some(status.context.shared.table.pause());
         sleep(SETTLING_TIME);
         let foreign = probe.sockets()?.foreign(&status.context.connector.own_ends(), &[]);
-        for (own, client) in foreign.iter().filter_map(|peer| peer.ends).filter(|_| take_over) {
+        for (own, client) in
+            foreign.iter().filter_map(|peer| peer.ends).filter(|_| options.take_over)
+        {
             match tcp::reset(own, client) {
                 Ok(()) => info!(%client, "reset a connection that bypassed the relay"),
                 Err(error) => {

@@ -127,6 +127,7 @@ pub fn run(options: &Options) -> Result<()> {
             context.clone(),
             number,
             listeners,
+            steering.clone(),
             plan.max_connections.div_ceil(plan.relays.len()),
         )?;
         threads.add(format!("relay-{number}"), core, move || Ok(relay.run()?));
@@ -135,7 +136,8 @@ pub fn run(options: &Options) -> Result<()> {
         probe,
         &settings,
         local_ip.map(|_| own_endpoints),
-        options.take_over,
+        options,
+        steering.clone(),
         status.clone(),
     )?;
     threads.add("backend".into(), None, move || watch.run());
@@ -217,4 +219,12 @@ fn metrics_listener(options: &Options) -> Result<Option<TcpListener>> {
             "cannot serve metrics on {address} ({error}); give --metrics another address"
         )),
     }
+}
+
+#[cfg(feature = "internals")]
+pub mod internals {
+    pub use super::DEFAULT_METRICS;
+    pub use super::host::interface::Interface;
+    pub use super::metrics::{Scrape, get as http_get};
+    pub use super::xdp::{BATCH, Frame, Responder};
 }

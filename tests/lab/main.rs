@@ -3,15 +3,22 @@
 #[macro_use]
 mod support;
 
+mod backpressure;
 mod clients;
 mod consistency;
 mod differential;
 mod faults;
 mod fleet;
+mod hosts;
 mod limits;
+mod monitoring;
 mod observability;
+mod ordering;
+mod restart;
 mod security;
 mod serving;
 mod startup;
+mod tcp;
 mod tools;
 mod traps;
+mod versions;

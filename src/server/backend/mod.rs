@@ -9,3 +9,8 @@ pub use connector::{Connection, Connector};
 pub use endpoint::{Address, Endpoint};
 pub use probe::{Probe, ProbeError};
 pub use stats::{ServerConnection, Settings, Sockets, Stats};
+
+#[cfg(feature = "internals")]
+pub mod internals {
+    pub use super::{Settings, Sockets, Stats as ServerStats};
+}

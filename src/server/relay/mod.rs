@@ -35,6 +35,7 @@ impl Relay {
         context: Arc<Context>,
         number: usize,
         listeners: Listeners,
+        _steering: Arc<Steering>,
         max_connections: usize,
     ) -> io::Result<Self> {
         let event_loop = EventLoop::new(context, Source::Relay(number))?;
