@@ -50,6 +50,11 @@ class Appliance:
     def log(self) -> str:
         return (self.guest.share / "xdp-cache.log").read_text(errors="replace")
 
+    def worker_status(self, field: str) -> dict[int, str]:
+        """A field of /proc's status file, for each queue's thread."""
+        status = self.guest.run(f"cat /proc/{self.pid}/task/*/status")
+        return {int(queue): value for queue, value in re.findall(rf"(?s)Name:\tqueue-(\d+)\n.*?\n{field}:\t(\S+)", status)}
+
     def signal(self, name: str) -> None:
         self.guest.run(f"kill -{name} {self.pid}")
 

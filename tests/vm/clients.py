@@ -1,12 +1,16 @@
 """Traffic from the host's side to the guest."""
 
 import json
+import os
 import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
-from guest import GUEST, Guest, host
+from guest import ECHO_PORT, GUEST, Guest, host
 from report import Failure, wait
 
 MEMCACHED = (GUEST, 11211)
+SO_RCVBUFFORCE = 33
 UDP_HEADER = b"\0\1\0\0\0\1\0\0"
 
 
@@ -38,10 +42,44 @@ def wait_for_network() -> None:
 
 def load(guest: Guest, requests: int = 2000) -> dict[str, int]:
     """The counts from a run of checked reads and writes."""
-    workload = "--keys 200 --writes 5% --value-size 16-1K --flows 64 --in-flight 16"
+    workload = "--keys 200 --writes 5% --value-size 16-1K --flows 256 --in-flight 16"
     bounds = f"--warm-up 0s --requests {requests} --duration 60s --timeout 10s"
     printed = host(f"{guest.binary} load {GUEST}:11211 {workload} {bounds} --json", check=False)
     if "{" not in printed:
         raise Failure(f"the load did not run: {printed}")
     result = json.JSONDecoder().raw_decode(printed[printed.index("{") :])[0]
     return {name: result[name] for name in ("answered", "stale", "wrong", "lost")}
+
+
+def echoes(size: int = 1 << 20) -> bool:
+    """Whether random bytes sent to the guest's echo server come back the same."""
+    data = os.urandom(size)
+    with suppress(OSError), ThreadPoolExecutor() as pool, socket.create_connection((GUEST, ECHO_PORT), 40) as stream:
+        pool.submit(stream.sendall, data)
+        return stream.makefile("rb").read(size) == data
+    return False
+
+
+class Burst:
+    """Sends gets from many ports without waiting, and has room for every reply."""
+
+    def __init__(self) -> None:
+        self.sockets = [socket.socket(type=socket.SOCK_DGRAM) for _ in range(64)]
+        self.replies = 0
+        for each in self.sockets:
+            each.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 16 << 20)
+
+    def send(self, keys: list[str]) -> None:
+        for number, key in enumerate(keys):
+            self.sockets[number % len(self.sockets)].sendto(UDP_HEADER + f"get {key}\r\n".encode(), MEMCACHED)
+
+    def count_replies(self) -> int:
+        for each in self.sockets:
+            with suppress(BlockingIOError):
+                while each.recv(2048, socket.MSG_DONTWAIT):
+                    self.replies += 1
+        return self.replies
+
+    def close(self) -> None:
+        for each in self.sockets:
+            each.close()

@@ -18,6 +18,7 @@ from report import Failure
 HERE = Path(__file__).parent
 HOST = "192.0.2.1"
 GUEST = "192.0.2.2"
+ECHO_PORT = 9000
 CLONE_NEWNET = 0x40000000
 # The guest's driver cannot run XDP with receive offloads, nor zero-copy without the DMA API.
 VIRTIO = "virtio-net-pci,mq=on,disable-legacy=on,iommu_platform=on," + ",".join(
@@ -93,6 +94,13 @@ class Guest:
         host(f"ip address add {HOST}/24 dev tap0")
         self.run(f"ip link set eth0 up; ip address add {GUEST}/24 dev eth0; ip route add default via {HOST}")
 
+    def set_mtu(self, mtu: int) -> None:
+        host(f"ip link set tap0 mtu {mtu}")
+        self.run(f"ip link set eth0 mtu {mtu}")
+
+    def link_changes(self) -> int:
+        return int(self.run("cat /sys/class/net/eth0/carrier_changes"))
+
     def log(self) -> str:
         """The last lines of the console and of each /share/*.log."""
         paths = [self.work / "console.log", *sorted(self.share.glob("*.log"))]
@@ -137,8 +145,8 @@ def make_taps(machine: Machine) -> list[str]:
 
 def qemu_flags(machine: Machine, work: Path) -> list[str]:
     kernel = downloads.kernel(machine.kernel)
-    # The timer check fails when the host is busy.
-    options = "console=ttyS0 quiet panic=-1 net.ifnames=0 ipv6.autoconf=0 mitigations=off no_timer_check"
+    # The timer check fails when the host is busy. iomem lets a case write a NIC's registers.
+    options = "console=ttyS0 quiet panic=-1 net.ifnames=0 ipv6.autoconf=0 mitigations=off no_timer_check iomem=relaxed"
     flags = f"-machine q35 -accel tcg -cpu max -smp {machine.cpus} -m 2G -nodefaults -display none -no-reboot".split()
     flags += ["-kernel", str(kernel.image), "-initrd", str(make_initrd(kernel, work))]
     flags += ["-append", options + " with_systemd" * machine.systemd]
@@ -179,6 +187,7 @@ def set_up(guest: Guest) -> None:
         if machine.nic == "igb":
             # By default igb puts all of one client's datagrams on one queue.
             guest.run(f"ethtool -N eth{nic} rx-flow-hash udp4 sdfn")
+    guest.run(f"busybox nc -ll -p {ECHO_PORT} -e cat &")
     if not machine.systemd:
         guest.run("cp /share/xdp-cache /usr/bin; memcached -d -u root -U 11211 -t 2")
         guest.run("until : </dev/tcp/127.0.0.1/11211; do sleep 0.1; done")

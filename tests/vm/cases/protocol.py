@@ -2,6 +2,7 @@
 
 import clients
 from appliance import serving
+from cases.service import best_mode, check_load
 from clients import tcp, udp
 from guest import GUEST, Guest, host
 from report import check, eventually
@@ -29,9 +30,7 @@ def check_clients(guest: Guest, flags: str, mode: str, queues: list[str]) -> Non
             check(f"memcaslap verifies over {'UDP' if flag else 'TCP'}", verified, report)
         report = host(f"memccapable -h {GUEST} -p 11211 -t 30", check=False)
         check("memccapable passes 54", report.count("[pass]") == 54, report)
-        counts = clients.load(guest)
-        clean = counts["answered"] >= 2000 and counts["stale"] + counts["wrong"] + counts["lost"] == 0
-        check("2,000 mixed requests, none stale, wrong or lost", clean, counts)
+        check_load(guest)
         tcp("set k 0 0 4\r\nkept\r\n")
         cache.stop("KILL")
         answers = eventually(lambda: "kept" in udp("get k\r\n", 2) and "kept" in tcp("get k\r\n"))
@@ -39,7 +38,7 @@ def check_clients(guest: Guest, flags: str, mode: str, queues: list[str]) -> Non
 
 
 def clients_native(guest: Guest) -> None:
-    check_clients(guest, "", "copy" if guest.machine.kernel == "6.1" else "zero-copy", ["0", "1"])
+    check_clients(guest, "", best_mode(guest), ["0", "1"])
 
 
 def clients_generic(guest: Guest) -> None:

@@ -1,0 +1,47 @@
+"""What most cases end with: the appliance serves on its workers, and the host's other traffic is unharmed."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import clients
+from appliance import Appliance, Metrics
+from guest import Guest
+from report import check, eventually
+
+REQUESTS = 2000
+
+
+def best_mode(guest: Guest) -> str:
+    return "copy" if guest.machine.kernel == "6.1" else "zero-copy"
+
+
+def check_load(guest: Guest) -> None:
+    counts = clients.load(guest, REQUESTS)
+    clean = counts["answered"] >= REQUESTS and counts["stale"] + counts["wrong"] + counts["lost"] == 0
+    check(f"{REQUESTS:,} mixed requests, none stale, wrong or lost", clean, counts)
+
+
+def check_service(cache: Appliance, mode: str, mtu: int = 1500) -> None:
+    guest = cache.guest
+    before = cache.metrics()
+    with ThreadPoolExecutor() as pool:
+        pings, echoes = pool.submit(clients.pings, 10, mtu - 28), pool.submit(clients.echoes)
+        check_load(guest)
+        check(f"meanwhile {mtu - 28:,}-byte pings all return", pings.result())
+        check("meanwhile 1 MiB over TCP to another port returns unchanged", echoes.result())
+
+    def new_hits(now: Metrics) -> dict[int | str, int]:
+        queues: list[int | str] = [*range(guest.machine.queues), "relay"]
+        return {
+            queue: now.total("hits_total", queue=queue, transport="udp")
+            - before.total("hits_total", queue=queue, transport="udp")
+            for queue in queues
+        }
+
+    def only_workers_hit() -> bool:
+        hits = new_hits(cache.metrics())
+        return hits.pop("relay") == 0 and all(hits.values())
+
+    served = eventually(only_workers_hit, 10)
+    after = cache.metrics()
+    check("every worker has hits, and no datagram is left to the relay", served, new_hits(after))
+    check(f"it was in {mode} mode before and after", before.mode() == after.mode() == mode, (before.mode(), after.mode()))
