@@ -9,7 +9,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::server;
 use crate::server::metrics::log;
-use crate::tools::compare::{compare, demo, reflector, soak};
+use crate::tools::compare::{self, demo, reflector, soak};
 use crate::tools::{check, load, sim, top};
 
 /// A kernel-bypass cache in front of an unmodified memcached.

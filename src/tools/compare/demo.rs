@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::findings::{Comparison, Finding};
-use super::idling::Idling;
-use super::rig::Rig;
+use super::harness::Rig;
+use super::idle_mode::Idling;
+use super::results::{Comparison, Finding};
 use super::scenarios;
 use super::trial::Spread;
 use crate::server::units::brief;

@@ -1,15 +1,17 @@
 //! The commands that put load on a lab: `demo`, `compare` and `soak`.
 
-pub mod compare;
-mod contender;
+mod command;
 mod core_time;
 pub mod demo;
-mod findings;
-mod idling;
-mod page;
+mod harness;
+mod idle_mode;
+mod output;
 pub mod reflector;
-mod rig;
+mod results;
 mod scenarios;
+mod server_under_test;
 pub mod soak;
-mod station;
+mod testbed;
 mod trial;
+
+pub use command::{Options, run};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::idling::Idling;
+use super::idle_mode::Idling;
 use crate::tools::load::Outcome;
 
 /// A round's turns under one way of idling.

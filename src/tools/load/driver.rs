@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::clock::Clock;
 use super::requests::Requests;
+use super::stopwatch::Clock;
 use super::{Arrival, Keyspace, Options, Outcome, Transport, Verdict, Wire};
 use crate::protocol::{Framing, Sentinel, udp};
 use crate::server::host::process;

@@ -1,13 +1,13 @@
 //! The load generator: drives any memcached address and checks every reply.
 
 mod af_xdp;
-mod clock;
 mod driver;
 mod keyspace;
 mod options;
 mod outcome;
 mod requests;
 mod sockets;
+mod stopwatch;
 
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::net::{SocketAddr, TcpStream};

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::core_time::CoreTime;
-use super::idling::Idling;
+use super::idle_mode::Idling;
 use super::scenarios::Scenario;
-use super::station::Station;
+use super::testbed::Station;
 use super::trial::Round;
 use crate::server::metrics::Scrape;
 use crate::tools::lab::{Appliance, Process};

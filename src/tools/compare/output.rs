@@ -1,8 +1,8 @@
 //! `compare`'s findings as a table and as charts.
 
-use super::contender::Server;
-use super::findings::{Comparison, Finding};
+use super::results::{Comparison, Finding};
 use super::scenarios::Series as Kind;
+use super::server_under_test::Server;
 use crate::server::units::brief;
 use crate::tools::report::{Axis, Chart, Page, Series, Table, percent};
 

@@ -8,10 +8,10 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 use serde_json::json;
 
-use super::contender::Server;
-use super::findings::Comparison;
-use super::rig::Rig;
-use super::{page, scenarios};
+use super::harness::Rig;
+use super::results::Comparison;
+use super::server_under_test::Server;
+use super::{output, scenarios};
 use crate::server::units;
 use crate::tools::{load, report};
 
@@ -78,15 +78,15 @@ pub fn run(options: &Options) -> Result<String> {
     }
     let idle =
         is_wanted(IDLE).then(|| rig.idle_share(options.duration * options.rounds)).transpose()?;
-    let notes = page::notes(&comparisons, idle);
+    let notes = output::notes(&comparisons, idle);
     if let Some(path) = &options.html {
-        report::save(path, page::render(&comparisons, options.rounds, &notes))?;
+        report::save(path, output::render(&comparisons, options.rounds, &notes))?;
     }
     if let Some(path) = &options.svg {
-        report::save(path, page::hit_ratio_chart(&comparisons).svg())?;
+        report::save(path, output::hit_ratio_chart(&comparisons).svg())?;
     }
     if !options.json {
-        return Ok(format!("{}\n{}\n", page::table(&comparisons), notes.join("\n")));
+        return Ok(format!("{}\n{}\n", output::table(&comparisons), notes.join("\n")));
     }
     let scenario = |comparison: &Comparison| json!({"name": comparison.scenario.name, "offered_rate": comparison.offered_rate, "servers": comparison.findings});
     Ok(format!(

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::contender::{Contender, Server};
-use super::idling::Idling;
+use super::idle_mode::Idling;
 use super::scenarios::Scenario;
-use super::station::{Cores, Station};
+use super::server_under_test::{Contender, Server};
+use super::testbed::{Cores, Station};
 use super::trial::Trial;
 use crate::server::host::process;
 use crate::tools::lab;

@@ -7,10 +7,10 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::contender::Server;
-use super::idling::Idling;
-use super::rig::Rig;
+use super::harness::Rig;
+use super::idle_mode::Idling;
 use super::scenarios::Scenario;
+use super::server_under_test::Server;
 use super::trial::{Sample, Spread, Trial};
 use crate::tools::load::Options;
 
