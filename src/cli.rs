@@ -40,7 +40,7 @@ struct Cli {
 enum Command {
     /// Show it beside vanilla memcached in a private lab, in under a minute
     Demo,
-    /// Report whether this machine is ready, and how to mend what is not; changes nothing
+    /// Report whether this machine is ready, and how to fix what is not; changes nothing
     Check(server::Options),
     /// Watch a running appliance
     Top(top::Options),

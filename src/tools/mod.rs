@@ -1,4 +1,9 @@
-//! The commands other than the server itself.
+//! The commands other than the server itself: `sim`, `load`, `compare`, `demo`, `soak`, `check`
+//! and `top`.
+//!
+//! Each runs on the main thread, joins any threads that it starts, and returns the text for `cli`
+//! to print. Tools may use every other folder; nothing but `cli` uses them. Those that start
+//! servers do so in a [`lab`] of private network namespaces, never on the host's interfaces.
 
 pub mod check;
 pub mod compare;
@@ -15,7 +20,7 @@ pub mod internals {
     pub use super::load::{
         Generator, Keyspace, Options as Load, Outcome, Transport, ValueSize, preload,
     };
-    pub use super::sim::{Design, Model, Request as SimRequest, Ways};
-    pub use super::workload::trace::{Format, TraceOptions};
+    pub use super::sim::{Design, Model, SimRequest, Ways};
+    pub use super::workload::trace::{TraceFormat as Format, TraceOptions};
     pub use super::workload::{Zipf, mix};
 }

@@ -1,4 +1,4 @@
-//! Vanilla memcached, the appliance and the limit, over every scenario.
+//! Vanilla memcached, the appliance and the reflector (the upper bound), over every scenario.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,9 +8,9 @@ use clap::Args;
 use clap::builder::PossibleValuesParser;
 use serde_json::json;
 
-use super::harness::Rig;
+use super::harness::Harness;
 use super::results::Comparison;
-use super::server_under_test::Server;
+use super::server_under_test::ServerKind;
 use super::{output, scenarios};
 use crate::server::units;
 use crate::tools::{load, report};
@@ -56,19 +56,19 @@ pub fn run(options: &Options) -> Result<String> {
         |name: &str| options.only.is_empty() || options.only.iter().any(|only| only == name);
     let scenarios: Vec<_> =
         scenarios::all().into_iter().filter(|scenario| is_wanted(scenario.name)).collect();
-    let mut rig = Rig::new(if options.busy_poll { "--busy-poll" } else { "" })?;
+    let mut harness = Harness::new(if options.busy_poll { "--busy-poll" } else { "" })?;
     let (mut comparisons, mut peak, count) = (Vec::new(), None, scenarios.len());
     for (number, scenario) in (1..).zip(scenarios) {
         eprintln!("{number} of {count}: {}", scenario.name);
         if scenario.share_of_peak.is_some() && peak.is_none() {
             let load = load::Options { duration: options.duration, ..scenario.load.clone() };
-            let trials = rig.measure(&scenario, &[Server::Vanilla], &load, 1, &|_| {})?;
+            let trials = harness.measure(&scenario, &[ServerKind::Vanilla], &load, 1, &|_| {})?;
             peak = trials[0].rates().into_values().reduce(f64::max);
         }
         let rate =
             scenario.share_of_peak.zip(peak).map(|(share, peak)| (share * peak).max(1.0) as u64);
         comparisons.push(Comparison::measure(
-            &mut rig,
+            &mut harness,
             scenario,
             options.rounds,
             options.duration,
@@ -76,8 +76,9 @@ pub fn run(options: &Options) -> Result<String> {
             &|_| {},
         )?);
     }
-    let idle =
-        is_wanted(IDLE).then(|| rig.idle_share(options.duration * options.rounds)).transpose()?;
+    let idle = is_wanted(IDLE)
+        .then(|| harness.idle_share(options.duration * options.rounds))
+        .transpose()?;
     let notes = output::notes(&comparisons, idle);
     if let Some(path) = &options.html {
         report::save(path, output::render(&comparisons, options.rounds, &notes))?;
@@ -88,7 +89,7 @@ pub fn run(options: &Options) -> Result<String> {
     if !options.json {
         return Ok(format!("{}\n{}\n", output::table(&comparisons), notes.join("\n")));
     }
-    let scenario = |comparison: &Comparison| json!({"name": comparison.scenario.name, "offered_rate": comparison.offered_rate, "servers": comparison.findings});
+    let scenario = |comparison: &Comparison| json!({"name": comparison.scenario.name, "offered_rate": comparison.offered_rate, "servers": comparison.results});
     Ok(format!(
         "{:#}\n",
         json!({"scenarios": comparisons.iter().map(scenario).collect::<Vec<_>>(), "idle_core_share": idle})

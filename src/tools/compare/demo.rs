@@ -4,44 +4,50 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::harness::Rig;
-use super::idle_mode::Idling;
-use super::results::{Comparison, Finding};
+use super::harness::Harness;
+use super::idle_mode::IdleMode;
+use super::results::{Comparison, ServerResult};
 use super::scenarios;
 use super::trial::Spread;
 use crate::server::units::brief;
-use crate::tools::report::{Table, percent};
+use crate::tools::report::{TextTable, percent};
 
 const ROUNDS: u32 = 5;
 const DURATION: Duration = Duration::from_millis(1600);
 
 /// Returns what is to be printed.
 pub fn run() -> Result<String> {
-    let mut rig = Rig::new("")?;
+    let mut harness = Harness::new("")?;
     eprintln!("Building two private labs, each with a veth and memcached, and storing 1M keys.");
     let announce = |round: u32| eprintln!("  round {round} of {ROUNDS}: the two take turns");
-    let comparison =
-        Comparison::measure(&mut rig, scenarios::headline(), ROUNDS, DURATION, None, &announce)?;
-    let findings = &comparison.findings;
-    let mut table = Table::new(&["", &findings[0].name, &findings[1].name]);
-    let mut row = |name: &str, show: &dyn Fn(&Finding) -> String| {
-        table.row([name.into()].into_iter().chain(findings.iter().map(show)))
+    let comparison = Comparison::measure(
+        &mut harness,
+        scenarios::headline(),
+        ROUNDS,
+        DURATION,
+        None,
+        &announce,
+    )?;
+    let results = &comparison.results;
+    let mut table = TextTable::new(&["", &results[0].name, &results[1].name]);
+    let mut row = |name: &str, show: &dyn Fn(&ServerResult) -> String| {
+        table.row([name.into()].into_iter().chain(results.iter().map(show)))
     };
-    row("throughput, gets a second", &|finding| brief(finding.requests_per_second.median));
+    row("throughput, gets a second", &|result| brief(result.requests_per_second.median));
     let mut note = String::new();
-    if findings[0].requests_per_second_by_idling.len() > 1 {
-        for (name, idling) in [("sleeping", Idling::Sleeping), ("polling", Idling::Polling)] {
-            let rate = |finding: &Finding| brief(finding.requests_per_second_by_idling[&idling]);
+    if results[0].requests_per_second_by_idling.len() > 1 {
+        for (name, idling) in [("sleeping", IdleMode::Sleeping), ("polling", IdleMode::Polling)] {
+            let rate = |result: &ServerResult| brief(result.requests_per_second_by_idling[&idling]);
             row(&format!("with idle cores {name}"), &rate);
         }
-        note += "\nEach server is credited with the way of idling in which it was faster.";
+        note += "\nEach server is credited with the idle mode in which it was faster.";
     }
-    row("hit ratio", &|finding| finding.hit_ratio.map_or("-".into(), percent));
-    row("p50", &|finding| format!("{:.0} µs", finding.p50_us));
-    row("p99", &|finding| format!("{:.0} µs", finding.p99_us));
-    row("p99.9", &|finding| format!("{:.0} µs", finding.p999_us));
-    row("lost", &|finding| finding.lost.to_string());
-    if findings[1].generator_was_limit {
+    row("hit ratio", &|result| result.hit_ratio.map_or("-".into(), percent));
+    row("p50", &|result| format!("{:.0} µs", result.p50_us));
+    row("p99", &|result| format!("{:.0} µs", result.p99_us));
+    row("p99.9", &|result| format!("{:.0} µs", result.p999_us));
+    row("lost", &|result| result.lost.to_string());
+    if results[1].generator_was_limit {
         note += "\nThe generator, not the server, set the pace: xdp-cache had time to spare.";
     }
     if let Some(share) = comparison.stolen_share() {
@@ -50,7 +56,7 @@ pub fn run() -> Result<String> {
             percent(share)
         );
     }
-    let Spread { median, least, most } = findings[1].speed_up;
+    let Spread { median, least, most } = results[1].speed_up;
     Ok(format!(
         "\nUDP gets over a veth: Zipf 0.99, 1M keys, 224 in flight, the whole server side on one core.\n\n{table}\n\n\
          xdp-cache ran at {median:.1}x vanilla memcached (median of {ROUNDS} rounds, which gave {least:.1}x to {most:.1}x).\n\

@@ -2,7 +2,7 @@
 //!
 //! A core that sleeps wakes late, above all in a virtual machine, and a closed loop then leaves a
 //! fast server waiting. A core that polls hands requests over one by one, which costs a slow server
-//! its batches. Neither way is fair to both, so each server is measured both ways.
+//! its batches. Neither mode is fair to both, so each server is measured in both.
 
 use std::fs::File;
 use std::io::Write;
@@ -16,14 +16,14 @@ const DRIVER: &str = "/sys/devices/system/cpu/cpuidle/current_driver";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Idling {
+pub enum IdleMode {
     /// As the machine is set up.
     Sleeping,
     Polling,
 }
 
-impl Idling {
-    /// The ways that this machine offers, the one that wakes soonest last.
+impl IdleMode {
+    /// The modes that this machine offers, the one that wakes soonest last.
     pub fn available() -> &'static [Self] {
         let has_driver = std::fs::read_to_string(DRIVER).is_ok_and(|name| name.trim() != "none");
         if has_driver && File::options().write(true).open(LATENCY_REQUESTS).is_ok() {
@@ -33,7 +33,7 @@ impl Idling {
         }
     }
 
-    /// Runs `work` with every core idling this way.
+    /// Runs `work` with every core in this mode.
     pub fn during<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let _request = (self == Self::Polling).then(request_no_latency).transpose()?;
         work()

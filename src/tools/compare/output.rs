@@ -1,17 +1,18 @@
-//! `compare`'s findings as a table and as charts.
+//! `compare`'s results as a table and as charts.
 
-use super::results::{Comparison, Finding};
-use super::scenarios::Series as Kind;
-use super::server_under_test::Server;
+use super::results::{Comparison, ServerResult};
+use super::scenarios::Sweep;
+use super::server_under_test::ServerKind;
 use crate::server::units::brief;
-use crate::tools::report::{Axis, Chart, Page, Series, Table, percent};
+use crate::tools::report::{Axis, Chart, HtmlPage, Series, TextTable, percent};
 
 const RATE: Axis = Axis::linear("requests a second", brief);
 const LATENCY: Axis = Axis::log("microseconds", brief);
-const SERVERS: [Server; 3] = [Server::Appliance, Server::Vanilla, Server::Reflector];
+const SERVERS: [ServerKind; 3] =
+    [ServerKind::Appliance, ServerKind::Vanilla, ServerKind::Reflector];
 
-pub fn table(comparisons: &[Comparison]) -> Table {
-    let mut table = Table::new(&[
+pub fn table(comparisons: &[Comparison]) -> TextTable {
+    let mut table = TextTable::new(&[
         "scenario",
         "server",
         "requests/s",
@@ -24,23 +25,23 @@ pub fn table(comparisons: &[Comparison]) -> Table {
         "p99.9 µs",
         "lost",
     ]);
-    for (comparison, finding) in comparisons
+    for (comparison, result) in comparisons
         .iter()
-        .flat_map(|comparison| comparison.findings.iter().map(move |finding| (comparison, finding)))
+        .flat_map(|comparison| comparison.results.iter().map(move |result| (comparison, result)))
     {
-        let rate = finding.requests_per_second;
+        let rate = result.requests_per_second;
         table.row([
             comparison.scenario.name.into(),
-            finding.name.clone(),
+            result.name.clone(),
             brief(rate.median),
             format!("{}-{}", brief(rate.least), brief(rate.most)),
-            format!("{:.2}x", finding.speed_up.median),
-            finding.hit_ratio.map_or("-".into(), percent),
-            format!("{:.2}", finding.cpu_us_per_request),
-            format!("{:.1}", finding.p50_us),
-            format!("{:.1}", finding.p99_us),
-            format!("{:.1}", finding.p999_us),
-            finding.lost.to_string(),
+            format!("{:.2}x", result.speed_up.median),
+            result.hit_ratio.map_or("-".into(), percent),
+            format!("{:.2}", result.cpu_us_per_request),
+            format!("{:.1}", result.p50_us),
+            format!("{:.1}", result.p99_us),
+            format!("{:.1}", result.p999_us),
+            result.lost.to_string(),
         ]);
     }
     table
@@ -54,7 +55,7 @@ pub fn notes(comparisons: &[Comparison], idle: Option<f64>) -> Vec<String> {
     for comparison in comparisons {
         let name = comparison.scenario.name;
         if let Some((own, limit)) =
-            comparison.of(Server::Appliance).zip(comparison.of(Server::Reflector))
+            comparison.of(ServerKind::Appliance).zip(comparison.of(ServerKind::Reflector))
         {
             let share = own.requests_per_second.median / limit.requests_per_second.median;
             notes.push(format!(
@@ -62,9 +63,9 @@ pub fn notes(comparisons: &[Comparison], idle: Option<f64>) -> Vec<String> {
                 percent(share)
             ));
         }
-        let limited = comparison.findings.iter().filter(|finding| finding.generator_was_limit);
-        notes.extend(limited.map(|finding| {
-            format!("warning: in {name} the generator, not {}, was the bottleneck.", finding.name)
+        let limited = comparison.results.iter().filter(|result| result.generator_was_limit);
+        notes.extend(limited.map(|result| {
+            format!("warning: in {name} the generator, not {}, was the bottleneck.", result.name)
         }));
         notes.extend(comparison.stolen_share().map(|share| {
             format!(
@@ -76,15 +77,15 @@ pub fn notes(comparisons: &[Comparison], idle: Option<f64>) -> Vec<String> {
     notes
 }
 
-/// A line for each server, over the scenarios of one kind.
+/// A line for each server, over the scenarios of one sweep.
 fn lines(
     comparisons: &[Comparison],
-    kind: Kind,
+    sweep: Sweep,
     x: impl Fn(&Comparison) -> f64,
-    y: impl Fn(&Finding) -> f64,
+    y: impl Fn(&ServerResult) -> f64,
 ) -> Vec<Series> {
-    let line = |server: Server| {
-        let own = comparisons.iter().filter(|comparison| comparison.scenario.series == kind);
+    let line = |server: ServerKind| {
+        let own = comparisons.iter().filter(|comparison| comparison.scenario.sweep == sweep);
         Series {
             name: server.to_string(),
             points: own
@@ -95,24 +96,24 @@ fn lines(
     SERVERS.map(line).into()
 }
 
-fn rate(finding: &Finding) -> f64 {
-    finding.requests_per_second.median
+fn rate(result: &ServerResult) -> f64 {
+    result.requests_per_second.median
 }
 
 pub fn hit_ratio_chart(comparisons: &[Comparison]) -> Chart {
     let hit_ratio = |comparison: &Comparison| {
-        comparison.of(Server::Appliance).and_then(|finding| finding.hit_ratio).unwrap_or(0.0)
+        comparison.of(ServerKind::Appliance).and_then(|result| result.hit_ratio).unwrap_or(0.0)
     };
     Chart::lines(
         "UDP gets on one server core, over a veth",
         Axis::linear("xdp-cache's hit ratio", percent),
         RATE,
-        lines(comparisons, Kind::HitRatio, hit_ratio, rate),
+        lines(comparisons, Sweep::HitRatio, hit_ratio, rate),
     )
 }
 
 fn percentile_chart(comparison: &Comparison) -> Chart {
-    let curve = |server: Server| {
+    let curve = |server: ServerKind| {
         let steps = (0..=40).map(|step| 10_f64.powf(f64::from(step) / 10.0));
         let points = steps.filter_map(|one_in| {
             Some((
@@ -137,22 +138,23 @@ pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> Stri
     let method = format!(
         "Medians of {rounds} interleaved rounds over a veth in copy mode. The whole server side (softirq, xdp-cache, memcached) has one core and \
          the generator another. Where the machine allows, a closed loop runs both with idle cores sleeping and with them polling, and each \
-         server is credited with its faster way. Every reply is checked. The reflector sends each request straight back, and is the limit of this path."
+         server is credited with its faster mode. Every reply is checked. The reflector sends each request straight back, and is the limit of this path."
     );
-    let mut page = Page::new("xdp-cache compare", &method);
-    let has = |kind: Kind| comparisons.iter().any(|comparison| comparison.scenario.series == kind);
+    let mut page = HtmlPage::new("xdp-cache compare", &method);
+    let has =
+        |sweep: Sweep| comparisons.iter().any(|comparison| comparison.scenario.sweep == sweep);
     let sizes = lines(
         comparisons,
-        Kind::ValueSize,
+        Sweep::ValueSize,
         |comparison| comparison.scenario.load.value_size.0 as f64,
         rate,
     );
     let writes =
-        lines(comparisons, Kind::WriteShare, |comparison| comparison.scenario.load.writes, rate);
+        lines(comparisons, Sweep::WriteShare, |comparison| comparison.scenario.load.writes, rate);
     let throughput = [
-        (Kind::HitRatio, hit_ratio_chart(comparisons)),
+        (Sweep::HitRatio, hit_ratio_chart(comparisons)),
         (
-            Kind::ValueSize,
+            Sweep::ValueSize,
             Chart::lines(
                 "By value size",
                 Axis::log("bytes; over 4,096 is never cached", brief),
@@ -161,31 +163,33 @@ pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> Stri
             ),
         ),
         (
-            Kind::WriteShare,
+            Sweep::WriteShare,
             Chart::lines("By write share", Axis::linear("sets", percent), RATE, writes),
         ),
     ];
-    if throughput.iter().any(|(kind, _)| has(*kind)) {
+    if throughput.iter().any(|(sweep, _)| has(*sweep)) {
         page.section("Throughput", "A closed loop: each answer lets the next request go.");
-        page.charts(throughput.into_iter().filter(|(kind, _)| has(*kind)).map(|(_, chart)| chart));
+        page.charts(
+            throughput.into_iter().filter(|(sweep, _)| has(*sweep)).map(|(_, chart)| chart),
+        );
     }
     let open_loops = comparisons.iter().filter(|comparison| comparison.offered_rate.is_some());
     if let Some(typical) =
         open_loops.min_by_key(|comparison| comparison.scenario.share_of_peak != Some(0.5))
     {
         page.section("Latency", "An open loop at shares of vanilla memcached's peak rate, timed from when each request was due.");
-        let by_load = |title: &str, y: fn(&Finding) -> f64| {
+        let by_load = |title: &str, y: fn(&ServerResult) -> f64| {
             let offered = |comparison: &Comparison| comparison.offered_rate.unwrap_or(0) as f64;
             Chart::lines(
                 title,
                 Axis::linear("offered requests a second", brief),
                 LATENCY,
-                lines(comparisons, Kind::Latency, offered, y),
+                lines(comparisons, Sweep::Latency, offered, y),
             )
         };
         page.charts([
-            by_load("p50 by offered load", |finding| finding.p50_us),
-            by_load("p99 by offered load", |finding| finding.p99_us),
+            by_load("p50 by offered load", |result| result.p50_us),
+            by_load("p99 by offered load", |result| result.p99_us),
             percentile_chart(typical),
         ]);
     }

@@ -7,10 +7,10 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::harness::Rig;
-use super::idle_mode::Idling;
+use super::harness::Harness;
+use super::idle_mode::IdleMode;
 use super::scenarios::Scenario;
-use super::server_under_test::Server;
+use super::server_under_test::ServerKind;
 use super::trial::{Sample, Spread, Trial};
 use crate::tools::load::Options;
 
@@ -19,11 +19,11 @@ const SATURATED: f64 = 0.9;
 /// Above this share of stolen time, the figures say as much about the host as about the servers.
 const DISTURBED: f64 = 0.02;
 
-/// One server in one scenario, with the cores idling in the way that suits it.
+/// One server in one scenario, in the idle mode that suits it.
 #[derive(Serialize)]
-pub struct Finding {
+pub struct ServerResult {
     #[serde(skip)]
-    pub server: Server,
+    pub server: ServerKind,
     #[serde(rename = "server")]
     pub name: String,
     pub requests_per_second: Spread,
@@ -37,8 +37,8 @@ pub struct Finding {
     pub lost: u64,
     pub generator_was_limit: bool,
     pub stolen_share: f64,
-    pub idling: Idling,
-    pub requests_per_second_by_idling: BTreeMap<Idling, f64>,
+    pub idling: IdleMode,
+    pub requests_per_second_by_idling: BTreeMap<IdleMode, f64>,
     /// All rounds together.
     #[serde(skip)]
     pub latency: Histogram<u64>,
@@ -48,43 +48,43 @@ pub struct Comparison {
     pub scenario: Scenario,
     pub offered_rate: Option<u64>,
     /// Vanilla memcached first.
-    pub findings: Vec<Finding>,
+    pub results: Vec<ServerResult>,
 }
 
 impl Comparison {
     pub fn measure(
-        rig: &mut Rig,
+        harness: &mut Harness,
         scenario: Scenario,
         rounds: u32,
         duration: Duration,
         offered_rate: Option<u64>,
         announce: &dyn Fn(u32),
     ) -> Result<Self> {
-        let servers = &[Server::Vanilla, Server::Appliance, Server::Reflector]
+        let servers = &[ServerKind::Vanilla, ServerKind::Appliance, ServerKind::Reflector]
             [..2 + usize::from(scenario.with_reflector)];
         let load = Options { duration, rate: offered_rate, ..scenario.load.clone() };
-        let trials = rig.measure(&scenario, servers, &load, rounds, announce)?;
-        let findings = servers
+        let trials = harness.measure(&scenario, servers, &load, rounds, announce)?;
+        let results = servers
             .iter()
             .zip(&trials)
-            .filter_map(|(&server, own)| Finding::of(server, own, &trials[0]))
+            .filter_map(|(&server, own)| ServerResult::of(server, own, &trials[0]))
             .collect();
-        Ok(Self { scenario, offered_rate, findings })
+        Ok(Self { scenario, offered_rate, results })
     }
 
     /// The greatest share of the server core's time that its host took, if that is enough to matter.
     pub fn stolen_share(&self) -> Option<f64> {
-        let shares = self.findings.iter().map(|finding| finding.stolen_share);
+        let shares = self.results.iter().map(|result| result.stolen_share);
         shares.reduce(f64::max).filter(|&share| share > DISTURBED)
     }
 
-    pub fn of(&self, server: Server) -> Option<&Finding> {
-        self.findings.iter().find(|finding| finding.server == server)
+    pub fn of(&self, server: ServerKind) -> Option<&ServerResult> {
+        self.results.iter().find(|result| result.server == server)
     }
 }
 
-impl Finding {
-    fn of(server: Server, trial: &Trial, vanilla: &Trial) -> Option<Self> {
+impl ServerResult {
+    fn of(server: ServerKind, trial: &Trial, vanilla: &Trial) -> Option<Self> {
         let ((idling, samples), (_, vanilla)) = trial.best().zip(vanilla.best())?;
         let median = |measure: &dyn Fn(&Sample) -> f64| {
             Spread::of(samples.iter().map(measure)).map(|spread| spread.median)
@@ -134,8 +134,8 @@ mod tests {
     fn a_speed_up_is_over_memcached_at_its_best() {
         let vanilla = trial(&[[100, 50], [200, 100], [100, 50]]);
         let own = trial(&[[300, 400], [600, 1000], [300, 600]]);
-        let finding = Finding::of(Server::Appliance, &own, &vanilla).unwrap();
-        let Spread { median, least, most } = finding.speed_up;
-        assert_eq!((finding.idling, [least, median, most]), (Idling::Polling, [4.0, 5.0, 6.0]));
+        let result = ServerResult::of(ServerKind::Appliance, &own, &vanilla).unwrap();
+        let Spread { median, least, most } = result.speed_up;
+        assert_eq!((result.idling, [least, median, most]), (IdleMode::Polling, [4.0, 5.0, 6.0]));
     }
 }

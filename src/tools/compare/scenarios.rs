@@ -8,7 +8,7 @@ const IN_FLIGHT: u32 = 224;
 
 /// The chart that a scenario is a point of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Series {
+pub enum Sweep {
     HitRatio,
     ValueSize,
     WriteShare,
@@ -19,7 +19,7 @@ pub enum Series {
 #[derive(Clone, Debug)]
 pub struct Scenario {
     pub name: &'static str,
-    pub series: Series,
+    pub sweep: Sweep,
     pub load: Options,
     /// The appliance's.
     pub memory: &'static str,
@@ -40,7 +40,7 @@ pub fn headline() -> Scenario {
     };
     Scenario {
         name: "hits-80",
-        series: Series::HitRatio,
+        sweep: Sweep::HitRatio,
         load,
         memory: "9M",
         warm_up_requests: 1_000_000,
@@ -51,8 +51,8 @@ pub fn headline() -> Scenario {
 
 pub fn all() -> Vec<Scenario> {
     let base = headline();
-    let with = |name: &'static str, series: Series, change: &dyn Fn(&mut Scenario)| {
-        let mut scenario = Scenario { name, series, ..base.clone() };
+    let with = |name: &'static str, sweep: Sweep, change: &dyn Fn(&mut Scenario)| {
+        let mut scenario = Scenario { name, sweep, ..base.clone() };
         change(&mut scenario);
         scenario
     };
@@ -60,39 +60,39 @@ pub fn all() -> Vec<Scenario> {
         (s.load.keys, s.memory, s.warm_up_requests) = (keys, "64M", 300_000)
     };
     let values = |name: &'static str, size: usize, in_flight: u32| {
-        with(name, Series::ValueSize, &|s| {
+        with(name, Sweep::ValueSize, &|s| {
             cached_whole(s, 5000);
             (s.load.value_size, s.load.in_flight) = (ValueSize(size, size), Some(in_flight));
             s.warm_up_requests = 300_000 / size.div_ceil(1000) as u64;
         })
     };
     let writes = |name: &'static str, share: f64| {
-        with(name, Series::WriteShare, &|s| {
+        with(name, Sweep::WriteShare, &|s| {
             (s.load.keys, s.load.writes, s.warm_up_requests) = (100_000, share, 500_000)
         })
     };
     let latency = |name: &'static str, share: f64| {
-        with(name, Series::Latency, &|s| {
+        with(name, Sweep::Latency, &|s| {
             (s.load.keys, s.memory, s.share_of_peak, s.warm_up_requests) =
                 (100_000, "6M", Some(share), 700_000)
         })
     };
     let tcp = |name: &'static str, flows: u16| {
-        with(name, Series::Other, &|s| {
+        with(name, Sweep::Other, &|s| {
             cached_whole(s, 100_000);
             (s.load.transport, s.load.flows, s.load.in_flight, s.load.writes) =
                 (Transport::Tcp, flows, None, 0.1);
         })
     };
     vec![
-        with("hits-0", Series::HitRatio, &|s| {
+        with("hits-0", Sweep::HitRatio, &|s| {
             (s.load.zipf, s.memory, s.warm_up_requests) = (0.0, "1M", 100_000)
         }),
-        with("hits-45", Series::HitRatio, &|s| {
+        with("hits-45", Sweep::HitRatio, &|s| {
             (s.load.zipf, s.memory, s.warm_up_requests) = (0.85, "2M", 300_000)
         }),
         base.clone(),
-        with("hits-100", Series::HitRatio, &|s| {
+        with("hits-100", Sweep::HitRatio, &|s| {
             cached_whole(s, 1000);
             s.with_reflector = true;
         }),

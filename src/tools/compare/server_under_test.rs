@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 
 use super::core_time::CoreTime;
-use super::idle_mode::Idling;
+use super::idle_mode::IdleMode;
 use super::scenarios::Scenario;
-use super::testbed::Station;
+use super::testbed::Testbed;
 use super::trial::Round;
 use crate::server::metrics::Scrape;
 use crate::tools::lab::{Appliance, Process};
@@ -18,13 +18,13 @@ use crate::tools::load::{Generator, Options, Outcome, Transport};
 const SETTLING_TIME: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Server {
+pub enum ServerKind {
     Vanilla,
     Appliance,
     Reflector,
 }
 
-impl fmt::Display for Server {
+impl fmt::Display for ServerKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Vanilla => "memcached",
@@ -34,44 +34,45 @@ impl fmt::Display for Server {
     }
 }
 
-pub struct Contender<'a> {
-    server: Server,
-    station: &'a Station,
+pub struct ServerUnderTest<'a> {
+    server: ServerKind,
+    testbed: &'a Testbed,
     generator: Generator<'a>,
     /// With its metrics as of the last round.
     appliance: Option<(Appliance<'a>, Scrape)>,
     _reflector: Option<Process>,
-    /// The turns so far.
+    /// The slices so far.
     round: Round,
 }
 
-impl<'a> Contender<'a> {
+impl<'a> ServerUnderTest<'a> {
     pub fn start(
-        station: &'a Station,
-        server: Server,
+        testbed: &'a Testbed,
+        server: ServerKind,
         scenario: &Scenario,
         load: &'a Options,
     ) -> Result<Self> {
-        let appliance = (server == Server::Appliance).then(|| warm_appliance(station, scenario));
+        let appliance =
+            (server == ServerKind::Appliance).then(|| warm_appliance(testbed, scenario));
         let appliance = appliance.transpose()?;
-        let reflector = (server == Server::Reflector).then(|| station.start_reflector());
-        let mut contender = Self {
+        let reflector = (server == ServerKind::Reflector).then(|| testbed.start_reflector());
+        let mut under_test = Self {
             _reflector: reflector.transpose()?,
-            generator: station.open_generator(load)?,
+            generator: testbed.open_generator(load)?,
             appliance: appliance.map(|appliance| (appliance, Scrape::default())),
             server,
-            station,
+            testbed,
             round: Round::new(),
         };
-        contender.take_turn(SETTLING_TIME, Idling::Sleeping)?;
-        contender.end_round()?;
-        Ok(contender)
+        under_test.run_slice(SETTLING_TIME, IdleMode::Sleeping)?;
+        under_test.end_round()?;
+        Ok(under_test)
     }
 
-    pub fn take_turn(&mut self, duration: Duration, idling: Idling) -> Result<()> {
-        let (core, generator) = (self.station.cores.server, &mut self.generator);
+    pub fn run_slice(&mut self, duration: Duration, idling: IdleMode) -> Result<()> {
+        let (core, generator) = (self.testbed.cores.server, &mut self.generator);
         let sample = self.round.entry(idling).or_default();
-        let turn = || {
+        let slice = || {
             let mut start = (Instant::now(), CoreTime::default());
             let mut warmed_up = || start = (Instant::now(), CoreTime::of(core));
             generator.stretch(duration, &mut sample.outcome, &mut warmed_up)?;
@@ -80,13 +81,13 @@ impl<'a> Contender<'a> {
             sample.stolen_seconds += spent.stolen;
             Ok(())
         };
-        idling.during(|| self.station.as_client(turn))
+        idling.during(|| self.testbed.as_client(slice))
     }
 
     pub fn end_round(&mut self) -> Result<Round> {
         let mut round = std::mem::take(&mut self.round);
         for sample in round.values_mut() {
-            self.station.as_client(|| self.generator.conclude(&mut sample.outcome))?;
+            self.testbed.as_client(|| self.generator.conclude(&mut sample.outcome))?;
             check(&sample.outcome)?;
             ensure!(sample.outcome.answered > 0, "{} answered nothing", self.server);
         }
@@ -100,8 +101,8 @@ impl<'a> Contender<'a> {
 }
 
 /// Starts the appliance and fills its cache by the fastest way, whatever is then measured.
-fn warm_appliance<'a>(station: &'a Station, scenario: &Scenario) -> Result<Appliance<'a>> {
-    let appliance = station.start_appliance(scenario.memory)?;
+fn warm_appliance<'a>(testbed: &'a Testbed, scenario: &Scenario) -> Result<Appliance<'a>> {
+    let appliance = testbed.start_appliance(scenario.memory)?;
     let load = Options {
         transport: Transport::Xdp,
         warm_up: Duration::ZERO,
@@ -110,8 +111,8 @@ fn warm_appliance<'a>(station: &'a Station, scenario: &Scenario) -> Result<Appli
         seed: 2,
         ..scenario.load.clone()
     };
-    let mut generator = station.open_generator(&load)?;
-    check(&station.as_client(|| generator.run(&mut || {}))?)?;
+    let mut generator = testbed.open_generator(&load)?;
+    check(&testbed.as_client(|| generator.run(&mut || {}))?)?;
     Ok(appliance)
 }
 

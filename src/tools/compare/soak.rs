@@ -95,11 +95,11 @@ pub fn run(options: &Options) -> Result<String> {
             break;
         }
         let size = SIZES[crate::tools::workload::mix(faults as u64) as usize % SIZES.len()];
-        checked += under_load(lab, keyspace, size, FAULT_TIME, || servers.inflict(fault))?;
-        let (mended, mut hit_ratio) = (Instant::now(), 0.0);
+        checked += under_load(lab, keyspace, size, FAULT_TIME, || servers.inject(fault))?;
+        let (cleared, mut hit_ratio) = (Instant::now(), 0.0);
         while hit_ratio < HEALTHY_HIT_RATIO {
             ensure!(
-                mended.elapsed() < RECOVERY_LIMIT,
+                cleared.elapsed() < RECOVERY_LIMIT,
                 "the hit ratio stayed at {} after {fault:?}:\n{}",
                 percent(hit_ratio),
                 servers.appliance.process.log()
@@ -108,9 +108,9 @@ pub fn run(options: &Options) -> Result<String> {
             checked += under_load(lab, keyspace, size, Duration::from_millis(500), || Ok(()))?;
             hit_ratio = servers.appliance.scrape()?.since(&before).hit_ratio(&[]).unwrap_or(0.0);
         }
-        slowest = slowest.max(mended.elapsed());
+        slowest = slowest.max(cleared.elapsed());
         let (memory, descriptors) =
-            servers.at_rest(baseline.map_or(u64::MAX, |(memory, _)| memory + MEMORY_SLACK))?;
+            servers.idle_usage(baseline.map_or(u64::MAX, |(memory, _)| memory + MEMORY_SLACK))?;
         let (first_memory, first_descriptors) = *baseline.get_or_insert((memory, descriptors));
         (faults, most_growth) = (faults + 1, most_growth.max(memory.saturating_sub(first_memory)));
         let values = format!("{}-{}", size.0, size.1);
@@ -183,8 +183,8 @@ fn under_load(
 }
 
 impl Servers<'_> {
-    /// Causes a fault and mends it.
-    fn inflict(&mut self, fault: Fault) -> Result<()> {
+    /// Injects a fault, then clears it.
+    fn inject(&mut self, fault: Fault) -> Result<()> {
         let (lab, second) = (self.lab, Duration::from_secs(1));
         sleep(second / 2);
         match fault {
@@ -243,7 +243,7 @@ impl Servers<'_> {
     }
 
     /// The appliance's memory and descriptors, once it holds nothing for anyone.
-    fn at_rest(&self, memory_limit: u64) -> Result<(u64, usize)> {
+    fn idle_usage(&self, memory_limit: u64) -> Result<(u64, usize)> {
         for name in ["holds", "frames_sending", "sessions", "buffered_bytes"] {
             lab::wait_until(&format!("{name} to fall to 0"), || {
                 Ok(self.appliance.scrape()?.sum(name, &[]) == 0.0)

@@ -13,7 +13,7 @@ pub struct Cores {
     pub server: usize,
 }
 
-pub struct Station {
+pub struct Testbed {
     // Before the lab, so that it ends first.
     _memcached: Process,
     lab: Lab,
@@ -24,7 +24,7 @@ pub struct Station {
     stored: Option<(u64, ValueSize)>,
 }
 
-impl Station {
+impl Testbed {
     pub fn new(cores: Cores, appliance_arguments: &str) -> Result<Self> {
         let lab = Lab::new(1)?;
         Ok(Self {

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::idle_mode::Idling;
+use super::idle_mode::IdleMode;
 use crate::tools::load::Outcome;
 
-/// A round's turns under one way of idling.
+/// A round's slices in one idle mode.
 #[derive(Default)]
 pub struct Sample {
     pub outcome: Outcome,
@@ -32,10 +32,10 @@ impl Sample {
     }
 }
 
-pub type Round = BTreeMap<Idling, Sample>;
+pub type Round = BTreeMap<IdleMode, Sample>;
 
 #[derive(Default)]
-pub struct Trial(BTreeMap<Idling, Vec<Sample>>);
+pub struct Trial(BTreeMap<IdleMode, Vec<Sample>>);
 
 impl Trial {
     pub fn add(&mut self, round: Round) {
@@ -44,19 +44,19 @@ impl Trial {
         }
     }
 
-    /// The median rate under each way of idling.
-    pub fn rates(&self) -> BTreeMap<Idling, f64> {
+    /// The median rate in each idle mode.
+    pub fn rates(&self) -> BTreeMap<IdleMode, f64> {
         let median = |samples: &[Sample]| Some(Spread::of_rates(samples)?.median);
         self.0.iter().filter_map(|(&idling, samples)| Some((idling, median(samples)?))).collect()
     }
 
-    /// All rounds under the way that suits the server. To choose round by round would reward noise.
-    pub fn best(&self) -> Option<(Idling, &[Sample])> {
+    /// All rounds in the idle mode that suits the server. To choose round by round would reward noise.
+    pub fn best(&self) -> Option<(IdleMode, &[Sample])> {
         let (idling, _) = self.rates().into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
         Some((idling, &self.0[&idling]))
     }
 
-    /// Under every way, since a request may be given up on in a later turn than its own.
+    /// In every idle mode, since a request may be given up on in a later slice than its own.
     pub fn lost(&self) -> u64 {
         self.0.values().flatten().map(|sample| sample.outcome.lost).sum()
     }
@@ -106,17 +106,20 @@ pub mod tests {
         let mut trial = Trial::default();
         for rates in rounds {
             trial.add(
-                [Idling::Sleeping, Idling::Polling].into_iter().zip(rates.map(sample)).collect(),
+                [IdleMode::Sleeping, IdleMode::Polling]
+                    .into_iter()
+                    .zip(rates.map(sample))
+                    .collect(),
             );
         }
         trial
     }
 
     #[test]
-    fn one_lucky_round_does_not_choose_the_way() {
+    fn one_lucky_round_does_not_choose_the_idle_mode() {
         let trial = trial(&[[70, 60], [72, 500], [74, 62]]);
         let (idling, samples) = trial.best().unwrap();
-        assert_eq!(idling, Idling::Sleeping);
+        assert_eq!(idling, IdleMode::Sleeping);
         assert_eq!(samples.iter().map(|s| s.outcome.answered).collect::<Vec<_>>(), [70, 72, 74]);
         assert_eq!(trial.rates().into_values().collect::<Vec<_>>(), [72.0, 62.0]);
         assert_eq!(trial.lost(), 6);

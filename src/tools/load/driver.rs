@@ -1,4 +1,4 @@
-//! Paces requests, matches replies to them, and judges and times each.
+//! Paces requests, matches replies to them, and verifies and times each.
 
 use std::collections::VecDeque;
 use std::io;
@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::requests::Requests;
-use super::stopwatch::Clock;
+use super::requests::RequestStream;
+use super::stopwatch::Stopwatch;
 use super::{Arrival, Keyspace, Options, Outcome, Transport, Verdict, Wire};
 use crate::protocol::{Framing, Sentinel, udp};
 use crate::server::host::process;
@@ -18,11 +18,11 @@ const MAX_PENDING_PER_FLOW: usize = 16_384;
 const MAX_REFILLS: usize = 4096;
 const TIMEOUT_CHECKS: u64 = 10;
 const MILLISECOND: Duration = Duration::from_millis(1);
-/// A stretch ends after this much silence, although requests may still be unanswered.
+/// A time slice ends after this much silence, although requests may still be unanswered.
 const QUIET: Duration = Duration::from_millis(10);
 
-enum Task {
-    /// The keys not yet seen in the reply, last first, each with its floor.
+enum Operation {
+    /// The keys not yet seen in the reply, last first, each with the least version that it may have.
     Get(SmallVec<[(u32, u32); 2]>),
     Set {
         key: u32,
@@ -30,8 +30,8 @@ enum Task {
     },
 }
 
-struct Pending {
-    task: Task,
+struct PendingRequest {
+    operation: Operation,
     /// Nanoseconds into the run.
     due: u64,
     sent: u64,
@@ -44,26 +44,26 @@ struct Pending {
 struct Flow {
     first_id: u16,
     /// By id; `None` once answered.
-    pending: VecDeque<Option<Pending>>,
+    pending: VecDeque<Option<PendingRequest>>,
     unread: Vec<u8>,
 }
 
 pub struct Driver<'a> {
     options: &'a Options,
     keyspace: &'a Keyspace,
-    requests: Requests,
+    requests: RequestStream,
     flows: Vec<Flow>,
     /// In a closed loop, the flow of each request that may be sent.
-    turns: VecDeque<usize>,
+    credits: VecDeque<usize>,
     /// Keys found missing, which an application would store again.
     refills: VecDeque<u32>,
     /// A request that the wire had no room for.
-    unsent: Option<Task>,
+    unsent: Option<Operation>,
     request: Vec<u8>,
-    /// In this stretch.
+    /// In this time slice.
     issued: u64,
     in_flight: usize,
-    clock: Clock,
+    clock: Stopwatch,
     began: u64,
     measure_from: u64,
     timeouts_checked_at: u64,
@@ -72,22 +72,22 @@ pub struct Driver<'a> {
 }
 
 impl<'a> Driver<'a> {
-    pub fn new(options: &'a Options, keyspace: &'a Keyspace, requests: Requests) -> Self {
+    pub fn new(options: &'a Options, keyspace: &'a Keyspace, requests: RequestStream) -> Self {
         let flows = usize::from(options.flows);
         Self {
             options,
             keyspace,
             requests,
             flows: (0..flows).map(|_| Flow::default()).collect(),
-            turns: (0..options.in_flight.map_or(flows, |count| count as usize))
-                .map(|turn| turn % flows)
+            credits: (0..options.in_flight.map_or(flows, |count| count as usize))
+                .map(|credit| credit % flows)
                 .collect(),
             refills: VecDeque::new(),
             unsent: None,
             request: Vec::new(),
             issued: 0,
             in_flight: 0,
-            clock: Clock::stopped(),
+            clock: Stopwatch::stopped(),
             began: 0,
             measure_from: 0,
             timeouts_checked_at: 0,
@@ -110,8 +110,8 @@ impl<'a> Driver<'a> {
     }
 
     /// Warms up, measures for `duration`, and lets the server finish. No time passes for the
-    /// requests that are left until the next stretch begins.
-    pub(super) fn stretch(
+    /// requests that are left until the next time slice begins.
+    pub(super) fn run_slice(
         &mut self,
         wire: &mut dyn Wire,
         duration: Duration,
@@ -140,10 +140,10 @@ impl<'a> Driver<'a> {
     }
 
     /// Waits until every request is answered or lost.
-    pub(super) fn conclude(&mut self, wire: &mut dyn Wire) -> io::Result<()> {
+    pub(super) fn await_replies(&mut self, wire: &mut dyn Wire) -> io::Result<()> {
         self.clock.start();
         self.drain(wire, Duration::MAX)?;
-        if let Some(Task::Set { key, .. }) = self.unsent.take() {
+        if let Some(Operation::Set { key, .. }) = self.unsent.take() {
             self.keyspace.end_write(key, None);
         }
         Ok(())
@@ -159,7 +159,7 @@ impl<'a> Driver<'a> {
         Ok(())
     }
 
-    /// Sends, receives and minds the timeouts. Returns when something arrived, if anything did.
+    /// Sends, receives and checks the timeouts. Returns when something arrived, if anything did.
     #[inline]
     fn exchange(
         &mut self,
@@ -191,11 +191,11 @@ impl<'a> Driver<'a> {
                     self.began
                         + (u128::from(self.issued) * 1_000_000_000 / u128::from(rate)) as u64,
                 ),
-                None if self.turns.is_empty() => return MILLISECOND,
-                None => (self.turns[0], now),
+                None if self.credits.is_empty() => return MILLISECOND,
+                None => (self.credits[0], now),
             };
             if due > now {
-                // Sleep is too coarse to keep a schedule by, so the last stretch is spun.
+                // Sleep is too coarse to keep a schedule by, so the last 3 ms are spun.
                 return if due - now > 3_000_000 || self.options.unhurried {
                     MILLISECOND
                 } else {
@@ -204,27 +204,27 @@ impl<'a> Driver<'a> {
             }
             let pending = self.flows[flow].pending.len();
             if pending >= MAX_PENDING_PER_FLOW || Some(self.outcome.sent) == self.options.requests {
-                self.turns.rotate_left(self.turns.len().min(1));
+                self.credits.rotate_left(self.credits.len().min(1));
                 return MILLISECOND;
             }
-            let task = self.unsent.take().unwrap_or_else(|| self.compose());
+            let operation = self.unsent.take().unwrap_or_else(|| self.compose());
             if !wire.send(
                 flow,
                 self.flows[flow].first_id.wrapping_add(pending as u16),
                 &self.request,
             ) {
-                self.unsent = Some(task);
+                self.unsent = Some(operation);
                 return MILLISECOND;
             }
             let is_measured = due >= self.measure_from;
-            self.flows[flow].pending.push_back(Some(Pending {
-                task,
+            self.flows[flow].pending.push_back(Some(PendingRequest {
+                operation,
                 due,
                 sent: now,
                 is_measured,
                 partial: Vec::new(),
             }));
-            self.turns.pop_front();
+            self.credits.pop_front();
             (self.issued, self.in_flight) = (self.issued + 1, self.in_flight + 1);
             self.outcome.sent += u64::from(is_measured);
         }
@@ -233,10 +233,10 @@ impl<'a> Driver<'a> {
 
     /// Leaves the next request's bytes in `self.request`.
     #[inline]
-    fn compose(&mut self) -> Task {
+    fn compose(&mut self) -> Operation {
         self.request.clear();
         let (mut key, write) = self.requests.next();
-        // Refills take every other turn at most, so that reads go on.
+        // Refills take every other request at most, so that reads go on.
         let refill = if self.issued.is_multiple_of(2) { self.refills.pop_front() } else { None };
         if let Some(key) = refill.or(write.then_some(key))
             && let Some(version) = self.keyspace.begin_write(key)
@@ -247,14 +247,14 @@ impl<'a> Driver<'a> {
                 self.options.value_size.of(key, version),
                 &mut self.request,
             );
-            return Task::Set { key, version };
+            return Operation::Set { key, version };
         }
         let mut keys = SmallVec::new();
         self.request.extend_from_slice(b"get");
         loop {
             self.request.push(b' ');
             self.keyspace.write_key(key, &mut self.request);
-            keys.push((key, self.keyspace.floor(key)));
+            keys.push((key, self.keyspace.min_version(key)));
             if keys.len() == usize::from(self.options.multi_get) {
                 break;
             }
@@ -262,7 +262,7 @@ impl<'a> Driver<'a> {
         }
         self.request.extend_from_slice(b"\r\n");
         keys.reverse();
-        Task::Get(keys)
+        Operation::Get(keys)
     }
 
     #[inline]
@@ -308,7 +308,7 @@ impl<'a> Driver<'a> {
         }
     }
 
-    /// Judges a whole reply, or one UDP message of it.
+    /// Verifies a whole reply, or one UDP message of it.
     #[inline]
     fn message(&mut self, flow: usize, at: usize, mut message: &[u8], now: u64) {
         let Some(Some(pending)) = self.flows[flow].pending.get_mut(at) else {
@@ -323,14 +323,14 @@ impl<'a> Driver<'a> {
                 self.refills.push_back(key);
             }
         };
-        match &mut pending.task {
+        match &mut pending.operation {
             _ if self.options.expect_echo => {}
             _ if message.starts_with(b"SERVER_ERROR") || message.starts_with(b"ERROR Too many") => {
                 self.outcome.errors += 1;
                 return self.finish(flow, at, None);
             }
-            Task::Set { .. } => outcome.wrong += u64::from(message != b"STORED\r\n"),
-            Task::Get(keys) => {
+            Operation::Set { .. } => outcome.wrong += u64::from(message != b"STORED\r\n"),
+            Operation::Get(keys) => {
                 let (mut stale, mut wrong) = (0, 0);
                 while let Some((name, value, rest)) = value_block(message) {
                     while let Some(&(key, _)) =
@@ -339,8 +339,8 @@ impl<'a> Driver<'a> {
                         keys.pop();
                         absent(key);
                     }
-                    let verdict = keys.pop().map_or(Verdict::Wrong, |(key, floor)| {
-                        self.keyspace.judge(key, floor, value)
+                    let verdict = keys.pop().map_or(Verdict::Wrong, |(key, min_version)| {
+                        self.keyspace.verify(key, min_version, value)
                     });
                     stale += u64::from(verdict == Verdict::Stale);
                     wrong += u64::from(verdict == Verdict::Wrong);
@@ -370,16 +370,16 @@ impl<'a> Driver<'a> {
         }
         self.in_flight -= 1;
         if self.options.rate.is_none() {
-            self.turns.push_back(index);
+            self.credits.push_back(index);
         }
-        if let Task::Set { key, version } = pending.task {
+        if let Operation::Set { key, version } = pending.operation {
             self.keyspace.end_write(key, answered_at.map(|_| version));
         }
         match answered_at {
             _ if !pending.is_measured => {}
             Some(now) => {
                 self.outcome.answered += 1;
-                self.outcome.sets += u64::from(matches!(pending.task, Task::Set { .. }));
+                self.outcome.sets += u64::from(matches!(pending.operation, Operation::Set { .. }));
                 self.outcome.latency.saturating_record(now.saturating_sub(pending.due));
             }
             None => self.outcome.lost += 1,

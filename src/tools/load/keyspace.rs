@@ -1,6 +1,6 @@
-//! Keys and values that prove themselves, and the record of which writes were acknowledged.
+//! Self-verifying keys and values, and the record of which writes were acknowledged.
 //!
-//! A value spells its version and a checksum of key, version and length. A key has one write in
+//! A value encodes its version and a checksum of key, version and length. A key has one write in
 //! flight at most, so its versions reach the server in order, and a read that returns less than
 //! what had been acknowledged when it was sent is stale.
 
@@ -35,7 +35,7 @@ pub struct Keyspace {
     versions: AtomicU32,
     /// Until then no record need be looked at, which spares a cache miss for each read.
     was_written: AtomicBool,
-    born: Instant,
+    created: Instant,
 }
 
 #[inline]
@@ -63,7 +63,7 @@ impl Keyspace {
             prefix: format!("{:0<1$}", "xc:", key_size - 8).into(),
             versions: 1.into(),
             was_written: false.into(),
-            born: Instant::now(),
+            created: Instant::now(),
         }
     }
 
@@ -97,7 +97,7 @@ impl Keyspace {
 
     /// The least version that a read sent now may return.
     #[inline]
-    pub fn floor(&self, key: u32) -> u32 {
+    pub fn min_version(&self, key: u32) -> u32 {
         if self.was_written.load(SeqCst) {
             self.records[key as usize].acknowledged.load(SeqCst)
         } else {
@@ -106,7 +106,7 @@ impl Keyspace {
     }
 
     #[inline]
-    pub fn judge(&self, key: u32, floor: u32, value: &[u8]) -> Verdict {
+    pub fn verify(&self, key: u32, min_version: u32, value: &[u8]) -> Verdict {
         let digits = value.get(8..STAMP).unwrap_or_default();
         let version = digits
             .iter()
@@ -117,7 +117,7 @@ impl Keyspace {
             || rest.iter().fold(false, |differs, &byte| differs | (byte != filler))
         {
             Verdict::Wrong
-        } else if version < floor && value.len() >= STAMP {
+        } else if version < min_version && value.len() >= STAMP {
             Verdict::Stale
         } else {
             Verdict::Right
@@ -126,7 +126,7 @@ impl Keyspace {
 
     /// The version to write; `None` while an earlier write may be in flight.
     pub fn begin_write(&self, key: u32) -> Option<u32> {
-        let now = self.born.elapsed().as_secs() as u32;
+        let now = self.created.elapsed().as_secs() as u32;
         self.records[key as usize]
             .free_from
             .fetch_update(SeqCst, SeqCst, |from| (from <= now).then_some(WRITING))
@@ -142,7 +142,7 @@ impl Keyspace {
         let free_from = if acknowledged.is_some() {
             0
         } else {
-            self.born.elapsed().as_secs() as u32 + LOST_WRITE_GRACE_SECONDS
+            self.created.elapsed().as_secs() as u32 + LOST_WRITE_GRACE_SECONDS
         };
         record.free_from.store(free_from, SeqCst);
     }
@@ -162,14 +162,14 @@ mod tests {
             .unwrap()
             .strip_suffix(b"\r\n")
             .unwrap();
-        assert_eq!(keyspace.judge(1, 0x1f, value), Verdict::Right);
-        assert_eq!(keyspace.judge(1, 0x20, value), Verdict::Stale);
-        assert_eq!(keyspace.judge(0, 0, value), Verdict::Wrong);
-        assert_eq!(keyspace.judge(1, 0, &value[..31]), Verdict::Wrong);
+        assert_eq!(keyspace.verify(1, 0x1f, value), Verdict::Right);
+        assert_eq!(keyspace.verify(1, 0x20, value), Verdict::Stale);
+        assert_eq!(keyspace.verify(0, 0, value), Verdict::Wrong);
+        assert_eq!(keyspace.verify(1, 0, &value[..31]), Verdict::Wrong);
         for at in 0..value.len() {
             let mut damaged = value.to_vec();
             damaged[at] ^= 1;
-            assert_eq!(keyspace.judge(1, 0, &damaged), Verdict::Wrong);
+            assert_eq!(keyspace.verify(1, 0, &damaged), Verdict::Wrong);
         }
     }
 }

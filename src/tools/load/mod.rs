@@ -21,9 +21,9 @@ pub use outcome::Outcome;
 
 use crate::tools::report;
 use driver::Driver;
-use requests::Requests;
+use requests::RequestStream;
 
-/// What comes off a [`Wire`].
+/// What is received from a [`Wire`].
 enum Arrival<'a> {
     Datagram(&'a [u8]),
     /// The next part of a stream.
@@ -32,14 +32,14 @@ enum Arrival<'a> {
     Closed,
 }
 
-/// A way to the server, as numbered flows.
+/// A transport to the server, as numbered flows.
 trait Wire: Send {
     /// Queues a request. False if there is no room for it now.
     fn send(&mut self, flow: usize, id: u16, request: &[u8]) -> bool;
-    /// Sends what is queued, and hands over what has arrived, waiting up to `patience` for some.
+    /// Sends what is queued, and hands over what has arrived, waiting up to `timeout` for some.
     fn exchange(
         &mut self,
-        patience: Duration,
+        timeout: Duration,
         take: &mut dyn FnMut(usize, Arrival<'_>),
     ) -> io::Result<()>;
     /// Gives up on whatever a flow has in flight, if later replies would be confused by it.
@@ -52,7 +52,7 @@ pub fn run(options: &Options) -> Result<(String, bool)> {
         .into_iter()
         .flatten()
         .try_for_each(|path| report::check_writable(path))?;
-    let requests = Requests::new(options)?;
+    let requests = RequestStream::new(options)?;
     let keyspace = Keyspace::new(requests.keys(), options.key_size.into());
     let mut generator = Generator::with_requests(options, &keyspace, requests)?;
     let progress = report::progress(None);
@@ -87,13 +87,13 @@ pub struct Generator<'a> {
 
 impl<'a> Generator<'a> {
     pub fn open(options: &'a Options, keyspace: &'a Keyspace) -> Result<Self> {
-        Self::with_requests(options, keyspace, Requests::new(options)?)
+        Self::with_requests(options, keyspace, RequestStream::new(options)?)
     }
 
     fn with_requests(
         options: &'a Options,
         keyspace: &'a Keyspace,
-        requests: Requests,
+        requests: RequestStream,
     ) -> Result<Self> {
         options.check_sizes(requests.has_writes())?;
         let (target, flows) = (options.target()?, usize::from(options.flows));
@@ -117,8 +117,8 @@ impl<'a> Generator<'a> {
         Ok(outcome)
     }
 
-    /// Runs a part of a load that takes turns with others, and adds what it finds to `outcome`.
-    /// Each part has its own warm-up.
+    /// Runs one time slice of a load that alternates with others, and adds its counts to `outcome`.
+    /// Each slice has its own warm-up.
     pub fn stretch(
         &mut self,
         duration: Duration,
@@ -126,12 +126,12 @@ impl<'a> Generator<'a> {
         warmed_up: &mut dyn FnMut(),
     ) -> Result<()> {
         let wire = &mut *self.wire;
-        Ok(self.driver.adding_to(outcome, |driver| driver.stretch(wire, duration, warmed_up))?)
+        Ok(self.driver.adding_to(outcome, |driver| driver.run_slice(wire, duration, warmed_up))?)
     }
 
-    /// Waits for the requests that the stretches have left, and adds their fate to `outcome`.
+    /// Waits for the requests that the time slices have left, and counts them in `outcome`.
     pub fn conclude(&mut self, outcome: &mut Outcome) -> Result<()> {
-        Ok(self.driver.adding_to(outcome, |driver| driver.conclude(&mut *self.wire))?)
+        Ok(self.driver.adding_to(outcome, |driver| driver.await_replies(&mut *self.wire))?)
     }
 }
 

@@ -1,4 +1,4 @@
-//! What a load found, and the forms in which it is reported.
+//! The results of a load, and the forms in which they are reported.
 
 use std::time::{Duration, SystemTime};
 
@@ -9,7 +9,7 @@ use hdrhistogram::serialization::interval_log::IntervalLogWriterBuilder;
 use serde_json::{Value, json};
 
 use crate::server::units::brief;
-use crate::tools::report::Table;
+use crate::tools::report::TextTable;
 
 const PERCENTILES: [(&str, f64); 6] =
     [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("p99.99", 0.9999), ("max", 1.0)];
@@ -102,7 +102,7 @@ impl Outcome {
     }
 
     pub(super) fn describe(&self) -> String {
-        let mut table = Table::new(&["requests a second", &brief(self.rate())]);
+        let mut table = TextTable::new(&["requests a second", &brief(self.rate())]);
         self.counts()
             .into_iter()
             .for_each(|(name, count)| table.row([name.into(), count.to_string()]));

@@ -8,7 +8,7 @@ use crate::tools::workload::Zipf;
 
 const MAX_KEYS: u64 = 1 << 30;
 
-pub enum Requests {
+pub enum RequestStream {
     Zipf {
         zipf: Zipf,
         keys: u32,
@@ -22,7 +22,7 @@ pub enum Requests {
     },
 }
 
-impl Requests {
+impl RequestStream {
     pub fn new(options: &Options) -> Result<Self> {
         if options.trace.trace.is_none() {
             ensure!(

@@ -52,10 +52,10 @@ impl Wire for Udp {
 
     fn exchange(
         &mut self,
-        patience: Duration,
+        timeout: Duration,
         take: &mut dyn FnMut(usize, Arrival<'_>),
     ) -> io::Result<()> {
-        for index in 0..self.poller.wait(patience)? {
+        for index in 0..self.poller.wait(timeout)? {
             let flow = self.poller.event(index).0 as usize;
             if let Ok(len) = self.sockets[flow].read(&mut self.buffer) {
                 take(flow, Arrival::Datagram(&self.buffer[..len]));
@@ -151,7 +151,7 @@ impl Wire for Tcp {
 
     fn exchange(
         &mut self,
-        patience: Duration,
+        timeout: Duration,
         take: &mut dyn FnMut(usize, Arrival<'_>),
     ) -> io::Result<()> {
         let mut broken = Vec::new();
@@ -160,7 +160,7 @@ impl Wire for Tcp {
             broken.extend(self.flush(flow).err().map(|_| flow));
         }
         self.dirty.clear();
-        for index in 0..self.poller.wait(patience)? {
+        for index in 0..self.poller.wait(timeout)? {
             let flow = self.poller.event(index).0 as usize;
             match self.flush(flow).and_then(|()| self.read(flow)) {
                 Ok(bytes) => take(flow, Arrival::Bytes(bytes)),

@@ -1,14 +1,14 @@
-//! A generator's own time, which stands still between its stretches.
+//! A generator's own time, which stands still between its time slices.
 
 use std::time::Instant;
 
-pub struct Clock {
+pub struct Stopwatch {
     /// Nanoseconds before the last stop.
     earlier: u64,
     started: Option<Instant>,
 }
 
-impl Clock {
+impl Stopwatch {
     pub fn stopped() -> Self {
         Self { earlier: 0, started: None }
     }

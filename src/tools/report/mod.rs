@@ -54,12 +54,15 @@ pub fn progress(total: Option<u64>) -> ProgressBar {
 }
 
 /// Rows under a header. The first column names the row; the rest are figures.
-pub struct Table {
+pub struct TextTable {
     header: Vec<String>,
     rows: Vec<Vec<String>>,
 }
 
-impl Table {
+/// The name that `top` imports.
+pub type Table = TextTable;
+
+impl TextTable {
     pub fn new(header: &[&str]) -> Self {
         Self { header: header.iter().map(|&name| name.into()).collect(), rows: Vec::new() }
     }
@@ -69,7 +72,7 @@ impl Table {
     }
 }
 
-impl std::fmt::Display for Table {
+impl std::fmt::Display for TextTable {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut table = comfy_table::Table::new();
         table
@@ -84,13 +87,13 @@ impl std::fmt::Display for Table {
     }
 }
 
-pub struct Page {
+pub struct HtmlPage {
     title: String,
     body: String,
 }
 
 // Writing to a String cannot fail.
-impl Page {
+impl HtmlPage {
     pub fn new(title: &str, summary: &str) -> Self {
         Self {
             title: escape(title),
@@ -102,7 +105,7 @@ impl Page {
         let _ = writeln!(self.body, "<h2>{}</h2>\n<p>{}</p>", escape(heading), escape(explanation));
     }
 
-    pub fn table(&mut self, table: &Table) {
+    pub fn table(&mut self, table: &TextTable) {
         let row = |tag: &str, cells: &[String]| {
             format!(
                 "<tr>{}</tr>\n",

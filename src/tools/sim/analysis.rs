@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use serde::Serialize;
 
-use super::{Model, Request};
+use super::{Model, SimRequest};
 
 pub const HEATS: [&str; 4] = ["HOT", "WARM", "MILD", "COLD"];
 /// The percentage of keys, by rank, at which each heat but the last ends.
@@ -19,7 +19,7 @@ pub struct Popularity {
 }
 
 impl Popularity {
-    pub fn ranked(population: u64, requests: impl Iterator<Item = Request>) -> Self {
+    pub fn ranked(population: u64, requests: impl Iterator<Item = SimRequest>) -> Self {
         let mut counts = vec![0_u8; population as usize];
         requests.for_each(|request| {
             counts[request.key as usize] = counts[request.key as usize].saturating_add(1)
@@ -34,7 +34,7 @@ impl Popularity {
         }
     }
 
-    pub fn counted(requests: &[Request]) -> Self {
+    pub fn counted(requests: &[SimRequest]) -> Self {
         let mut counts: HashMap<u64, u64> = HashMap::default();
         requests.iter().for_each(|request| *counts.entry(request.key).or_default() += 1);
         let mut keys: Vec<(u64, u64)> =

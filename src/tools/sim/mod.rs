@@ -12,19 +12,19 @@ use std::sync::Arc;
 use anyhow::{Result, anyhow};
 use indicatif::ProgressBar;
 
-pub use model::{Design, Model, Request, Ways};
+pub use model::{Design, Model, SimRequest, Ways};
 pub use options::Options;
 
 use crate::cache::policy::Stats;
 use crate::tools::report;
 use analysis::{HotKeys, Popularity, Snapshot};
-use source::Source;
+use source::RequestSource;
 
 /// Points in the charts over time.
 const SNAPSHOTS: u64 = 50;
 
 /// One cache's run.
-struct Outcome {
+struct Run {
     design: Design,
     /// False for a run that only supports the analysis: a FIFO baseline, or a point of a curve.
     requested: bool,
@@ -33,41 +33,41 @@ struct Outcome {
     hot_keys: Option<HotKeys>,
 }
 
-struct Study {
+struct Simulation {
     workload: String,
     requests: u64,
     popularity: Option<Popularity>,
-    outcomes: Vec<Outcome>,
+    runs: Vec<Run>,
 }
 
 /// Runs the sweep and returns what is to be printed.
 pub fn run(options: &Options) -> Result<String> {
     options.html.iter().try_for_each(|path| report::check_writable(path))?;
     let designs = options.designs()?;
-    let source = Source::new(options, &designs)?;
+    let source = RequestSource::new(options, &designs)?;
     let popularity = options.analyses().then(|| source.popularity());
     let progress = report::progress(source.len());
-    let (requests, outcomes) = simulate(&source, &designs, popularity.as_ref(), &progress)?;
+    let (requests, runs) = simulate(&source, &designs, popularity.as_ref(), &progress)?;
     progress.finish_and_clear();
-    let study = Study { workload: source.describe(), requests, popularity, outcomes };
+    let simulation = Simulation { workload: source.describe(), requests, popularity, runs };
     if let Some(path) = &options.html {
-        report::save(path, html::render(&study, options))?;
+        report::save(path, html::render(&simulation, options))?;
     }
-    output::render(&study, options)
+    output::render(&simulation, options)
 }
 
-/// Deals the caches out to threads, and shows every thread each chunk of the workload.
+/// Divides the caches among threads, and sends each chunk of the workload to every thread.
 fn simulate(
-    source: &Source<'_>,
+    source: &RequestSource<'_>,
     designs: &[(Design, bool)],
     popularity: Option<&Popularity>,
     progress: &ProgressBar,
-) -> Result<(u64, Vec<Outcome>)> {
+) -> Result<(u64, Vec<Run>)> {
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(designs.len());
     let period = source.len().map_or(u64::MAX, |len| len.div_ceil(SNAPSHOTS));
     std::thread::scope(|scope| {
         let start_thread = |thread: usize| {
-            let (chunks, inbox) = crossbeam_channel::bounded::<Arc<Vec<Request>>>(8);
+            let (chunks, inbox) = crossbeam_channel::bounded::<Arc<Vec<SimRequest>>>(8);
             let handle = scope.spawn(move || {
                 let own = designs.iter().enumerate().skip(thread).step_by(threads);
                 let mut runs: Vec<_> = own
@@ -95,7 +95,7 @@ fn simulate(
                             .map(|popularity| HotKeys::count(&model, popularity));
                         (
                             at,
-                            Outcome {
+                            Run {
                                 design: model.design,
                                 requested,
                                 stats: model.stats,
@@ -116,12 +116,12 @@ fn simulate(
             senders.iter().for_each(|sender| drop(sender.send(chunk.clone())));
         });
         drop(senders);
-        let mut outcomes = Vec::new();
+        let mut runs = Vec::new();
         for handle in handles {
-            outcomes.extend(handle.join().map_err(|_| anyhow!("a simulation failed"))?);
+            runs.extend(handle.join().map_err(|_| anyhow!("a simulation failed"))?);
         }
         streamed?;
-        outcomes.sort_by_key(|(at, _)| *at);
-        Ok((progress.position(), outcomes.into_iter().map(|(_, outcome)| outcome).collect()))
+        runs.sort_by_key(|(at, _)| *at);
+        Ok((progress.position(), runs.into_iter().map(|(_, run)| run).collect()))
     })
 }

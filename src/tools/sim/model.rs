@@ -76,7 +76,7 @@ impl Design {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Request {
+pub struct SimRequest {
     /// Anything but `u64::MAX`.
     pub key: u64,
     pub next_use: u64,
@@ -124,14 +124,14 @@ impl Model {
                 break;
             }
             if self.free_way(self.set_of(mix(key))).is_some() {
-                self.request(Request { key, next_use: u64::MAX, write: false });
+                self.request(SimRequest { key, next_use: u64::MAX, write: false });
             }
         }
         self.stats =
             Stats { size: self.stats.size, peak_size: self.stats.size, ..Stats::default() };
     }
 
-    pub fn run(&mut self, requests: &[Request]) {
+    pub fn run(&mut self, requests: &[SimRequest]) {
         let (policy_address, policy_bytes) = self.policy.extent();
         for (at, &request) in requests.iter().enumerate() {
             if let Some(later) = requests.get(at + LOOKAHEAD).filter(|_| self.index.is_none()) {
@@ -146,7 +146,7 @@ impl Model {
     }
 
     #[inline]
-    fn request(&mut self, Request { key, next_use, write }: Request) {
+    fn request(&mut self, SimRequest { key, next_use, write }: SimRequest) {
         let access = Access { hash: mix(key), next_use };
         let set = self.set_of(access.hash);
         let found = match &self.index {

@@ -1,13 +1,13 @@
-//! A study as a table, JSON or CSV.
+//! A simulation as a table, JSON or CSV.
 
 use anyhow::Result;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Design, Options, Outcome, Study, Ways};
+use super::{Design, Options, Run, Simulation, Ways};
 use crate::cache::{Config, Geometry};
 use crate::server::units::{Bytes, brief};
-use crate::tools::report::{Table, percent};
+use crate::tools::report::{TextTable, percent};
 
 const MIB: usize = 1 << 20;
 
@@ -24,15 +24,15 @@ struct Row {
     memory_bytes: Option<usize>,
 }
 
-impl Study {
-    pub fn requested(&self) -> impl Iterator<Item = &Outcome> {
-        self.outcomes.iter().filter(|outcome| outcome.requested)
+impl Simulation {
+    pub fn requested(&self) -> impl Iterator<Item = &Run> {
+        self.runs.iter().filter(|run| run.requested)
     }
 
     /// The share of FIFO's misses that this cache avoids, if FIFO was run at its size and ways.
-    pub fn miss_reduction(&self, outcome: &Outcome) -> Option<f64> {
-        let fifo = self.outcomes.iter().find(|other| other.design == outcome.design.baseline())?;
-        Some(1.0 - outcome.stats.misses as f64 / fifo.stats.misses as f64)
+    pub fn miss_reduction(&self, run: &Run) -> Option<f64> {
+        let fifo = self.runs.iter().find(|other| other.design == run.design.baseline())?;
+        Some(1.0 - run.stats.misses as f64 / fifo.stats.misses as f64)
             .filter(|share| share.is_finite())
     }
 
@@ -52,22 +52,22 @@ impl Study {
         )
     }
 
-    fn row(&self, outcome: &Outcome, options: &Options) -> Row {
-        let Design { policy, entries, ways, hp } = outcome.design;
+    fn row(&self, run: &Run, options: &Options) -> Row {
+        let Design { policy, entries, ways, hp } = run.design;
         Row {
             policy: policy.to_string(),
             entries,
             ways,
             hp,
             requests: self.requests,
-            hit_ratio: outcome.stats.hit_ratio(),
-            miss_reduction_over_fifo: self.miss_reduction(outcome),
-            memory_bytes: memory(outcome.design, options),
+            hit_ratio: run.stats.hit_ratio(),
+            miss_reduction_over_fifo: self.miss_reduction(run),
+            memory_bytes: memory(run.design, options),
         }
     }
 
-    pub fn table(&self, options: &Options) -> Table {
-        let mut table = Table::new(&[
+    pub fn table(&self, options: &Options) -> TextTable {
+        let mut table = TextTable::new(&[
             "policy",
             "entries",
             "ways",
@@ -78,10 +78,9 @@ impl Study {
             "rejections",
             "--memory",
         ]);
-        for outcome in self.requested() {
-            let (row, or_dash) = (self.row(outcome, options), |text: Option<String>| {
-                text.unwrap_or_else(|| "-".into())
-            });
+        for run in self.requested() {
+            let (row, or_dash) =
+                (self.row(run, options), |text: Option<String>| text.unwrap_or_else(|| "-".into()));
             table.row([
                 row.policy,
                 row.entries.to_string(),
@@ -89,16 +88,16 @@ impl Study {
                 or_dash(row.hp.map(|hp| hp.to_string())),
                 format!("{:.2}%", row.hit_ratio * 100.0),
                 or_dash(row.miss_reduction_over_fifo.map(percent)),
-                outcome.stats.evictions.to_string(),
-                outcome.stats.rejections.to_string(),
+                run.stats.evictions.to_string(),
+                run.stats.rejections.to_string(),
                 or_dash(row.memory_bytes.map(|bytes| Bytes(bytes as u64).to_string())),
             ]);
         }
         table
     }
 
-    pub fn hot_key_table(&self) -> Table {
-        let mut table = Table::new(&[
+    pub fn hot_key_table(&self) -> TextTable {
+        let mut table = TextTable::new(&[
             "HOT keys per set",
             "mean",
             "deviation",
@@ -109,9 +108,8 @@ impl Study {
             "empty sets",
         ]);
         let mut seen = std::collections::HashSet::new();
-        for Outcome { design, hot_keys, .. } in self
-            .requested()
-            .filter(|outcome| seen.insert((outcome.design.entries, outcome.design.ways)))
+        for Run { design, hot_keys, .. } in
+            self.requested().filter(|run| seen.insert((run.design.entries, run.design.ways)))
         {
             let Some(hot) = hot_keys else { continue };
             let start = [
@@ -143,32 +141,38 @@ fn memory(design: Design, options: &Options) -> Option<usize> {
     )
 }
 
-pub fn render(study: &Study, options: &Options) -> Result<String> {
+pub fn render(simulation: &Simulation, options: &Options) -> Result<String> {
     if options.csv {
         let mut writer = csv::Writer::from_writer(Vec::new());
-        study.requested().try_for_each(|outcome| {
-            writer.serialize((study.row(outcome, options), outcome.stats))
-        })?;
+        simulation
+            .requested()
+            .try_for_each(|run| writer.serialize((simulation.row(run, options), run.stats)))?;
         return Ok(String::from_utf8(writer.into_inner()?)?);
     }
     if options.json {
-        let result = |outcome: &Outcome| {
-            let parts = [json!(study.row(outcome, options)), json!(outcome.stats)];
-            let analysis = outcome
+        let result = |run: &Run| {
+            let parts = [json!(simulation.row(run, options)), json!(run.stats)];
+            let analysis = run
                 .hot_keys
                 .as_ref()
-                .map(|hot| json!({"hot_keys_per_set": hot, "timeline": outcome.timeline}));
+                .map(|hot| json!({"hot_keys_per_set": hot, "timeline": run.timeline}));
             let objects =
                 parts.into_iter().chain(analysis).filter_map(|part| part.as_object().cloned());
             Value::Object(objects.flatten().collect())
         };
-        let mut document = json!({"workload": study.workload, "results": study.requested().map(result).collect::<Vec<_>>()});
-        if let Some(popularity) = &study.popularity {
+        let mut document = json!({"workload": simulation.workload, "results": simulation.requested().map(result).collect::<Vec<_>>()});
+        if let Some(popularity) = &simulation.popularity {
             document["distinct_keys"] = json!(popularity.distinct);
             document["one_hit_wonder_ratio"] = json!(popularity.one_hit_wonder_ratio());
         }
         return Ok(format!("{document:#}\n"));
     }
-    let hot_keys = study.popularity.as_ref().map(|_| format!("\n{}\n", study.hot_key_table()));
-    Ok(format!("{}\n\n{}\n{}", study.summary(), study.table(options), hot_keys.unwrap_or_default()))
+    let hot_keys =
+        simulation.popularity.as_ref().map(|_| format!("\n{}\n", simulation.hot_key_table()));
+    Ok(format!(
+        "{}\n\n{}\n{}",
+        simulation.summary(),
+        simulation.table(options),
+        hot_keys.unwrap_or_default()
+    ))
 }

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::analysis::Popularity;
 use super::options::require_memory;
-use super::{Design, Model, Options, Request};
+use super::{Design, Model, Options, SimRequest};
 use crate::cache::policy::PolicyKind;
 use crate::server::units::brief;
 use crate::tools::workload::Zipf;
@@ -16,12 +16,12 @@ const CHUNK: u64 = 1 << 14;
 /// Trace keys lie below this; cold filler lies above.
 const FILLER: u64 = 1 << 63;
 
-pub struct Source<'a> {
+pub struct RequestSource<'a> {
     options: &'a Options,
-    whole: Option<Vec<Request>>,
+    whole: Option<Vec<SimRequest>>,
 }
 
-impl<'a> Source<'a> {
+impl<'a> RequestSource<'a> {
     pub fn new(options: &'a Options, designs: &[(Design, bool)]) -> Result<Self> {
         let needs_future = designs.iter().any(|(design, _)| design.policy == PolicyKind::Belady);
         let mut source = Self { options, whole: None };
@@ -84,7 +84,7 @@ impl<'a> Source<'a> {
     }
 
     /// No chunk is longer than `longest`.
-    pub fn stream(&self, longest: u64, mut take: impl FnMut(Vec<Request>)) -> Result<()> {
+    pub fn stream(&self, longest: u64, mut take: impl FnMut(Vec<SimRequest>)) -> Result<()> {
         let size = longest.min(CHUNK) as usize;
         if let Some(whole) = &self.whole {
             whole.chunks(size).for_each(|chunk| take(chunk.to_vec()));
@@ -103,17 +103,17 @@ impl<'a> Source<'a> {
         Ok(())
     }
 
-    fn zipf(&self) -> Option<impl Iterator<Item = Request>> {
+    fn zipf(&self) -> Option<impl Iterator<Item = SimRequest>> {
         let Options { keys, writes, seed, requests, .. } = *self.options;
         let mut zipf = Zipf::new(keys, self.options.zipf?, writes, seed);
-        Some((0..requests).map(move |_| zipf.request()).map(|(key, write)| Request {
+        Some((0..requests).map(move |_| zipf.request()).map(|(key, write)| SimRequest {
             key,
             write,
             next_use: u64::MAX,
         }))
     }
 
-    fn generate(&self, mut take: impl FnMut(Request)) -> Result<()> {
+    fn generate(&self, mut take: impl FnMut(SimRequest)) -> Result<()> {
         if let Some(requests) = self.zipf() {
             requests.for_each(take);
             return Ok(());
@@ -122,7 +122,7 @@ impl<'a> Source<'a> {
             let mut hasher =
                 std::hash::BuildHasher::build_hasher(&foldhash::quality::FixedState::default());
             hasher.write(key);
-            take(Request { key: hasher.finish() % FILLER, write, next_use: u64::MAX });
+            take(SimRequest { key: hasher.finish() % FILLER, write, next_use: u64::MAX });
         })?;
         notes.iter().for_each(|note| eprintln!("xdp-cache: {}: {note}", self.options.trace.name()));
         Ok(())

@@ -99,7 +99,7 @@ fn slice(link: Option<Linktype>, data: &[u8]) -> Result<Option<LaxSlicedPacket<'
 
 /// One direction of a TCP connection.
 #[derive(Default)]
-struct Flow {
+struct Reassembly {
     next_sequence: u32,
     decoder: Decoder,
     unread: Vec<u8>,
@@ -107,7 +107,7 @@ struct Flow {
 
 struct Traffic<'a> {
     port: u16,
-    flows: HashMap<(IpAddr, IpAddr, u16), Flow>,
+    flows: HashMap<(IpAddr, IpAddr, u16), Reassembly>,
     scratch: Scratch,
     sink: Sink<'a>,
 }
@@ -141,10 +141,11 @@ impl Traffic<'_> {
     fn segment(&mut self, ends: (IpAddr, IpAddr, u16), segment: &TcpSlice<'_>) {
         let (sequence, payload) =
             (segment.sequence_number().wrapping_add(segment.syn().into()), segment.payload());
-        let fresh = || Flow { next_sequence: sequence, ..Flow::default() };
+        let fresh = || Reassembly { next_sequence: sequence, ..Reassembly::default() };
         // After a gap, reading starts afresh; what is not a command is passed over.
-        let follows_on =
-            |flow: &Flow| !segment.syn() && flow.next_sequence.wrapping_sub(sequence) as i32 >= 0;
+        let follows_on = |flow: &Reassembly| {
+            !segment.syn() && flow.next_sequence.wrapping_sub(sequence) as i32 >= 0
+        };
         let mut flow = self.flows.remove(&ends).filter(follows_on).unwrap_or_else(fresh);
         let new =
             payload.get(flow.next_sequence.wrapping_sub(sequence) as usize..).unwrap_or_default();

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use csv::{ByteRecord, ReaderBuilder};
 
-use super::{Format, TraceOptions};
+use super::{TraceFormat, TraceOptions};
 
 const SAMPLE_ROWS: usize = 200;
 const MAX_LEADING_ROWS: usize = 5;
@@ -14,17 +14,17 @@ const KEY_NAMES: [&str; 10] =
 const TWITTER_COLUMNS: usize = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Keys {
+pub enum KeyColumn {
     /// The key's column, among so many.
     Column(usize, usize),
     Twitter,
 }
 
-pub struct Layout {
+pub struct TextLayout {
     pub delimiter: u8,
     /// Rows before the data, not counting blank ones.
     pub skip: usize,
-    pub keys: Keys,
+    pub keys: KeyColumn,
 }
 
 pub fn reader(delimiter: u8) -> ReaderBuilder {
@@ -105,12 +105,12 @@ fn is_heading(row: &ByteRecord, data: &[ByteRecord], width: usize) -> bool {
         && (is_title || is_header)
 }
 
-pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
+pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<TextLayout> {
     let candidates =
         [b',', b';', b'\t', b'|'].into_iter().filter(|&delimiter| match options.format {
-            Format::Lines => false,
+            TraceFormat::Lines => false,
             // Keys are often built with bars, so those divide only what is said to be a table.
-            Format::Auto => delimiter != b'|' || options.column.is_some(),
+            TraceFormat::Auto => delimiter != b'|' || options.column.is_some(),
             _ => true,
         });
     let tables = candidates.filter_map(|delimiter| {
@@ -132,14 +132,14 @@ pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
         options.skip_rows.unwrap_or_else(|| headings(&rows[..leading], &rows[leading..], width));
     let (headings, data) = rows.split_at(skip.min(rows.len()));
     let Some(first) = data.first() else {
-        return Ok(Layout { delimiter, skip, keys: Keys::Column(0, width) });
+        return Ok(TextLayout { delimiter, skip, keys: KeyColumn::Column(0, width) });
     };
     let (line, shown) = headings.last().or(Some(first)).map(describe).unwrap_or_default();
     let filled: Vec<usize> =
         (0..width).filter(|&column| data.iter().any(|row| !cell(row, column).is_empty())).collect();
     let only_filled = filled.first().copied().filter(|_| filled.len() == 1);
     let column = match options.column.as_deref().map(str::trim) {
-        _ if options.format == Format::Twitter => None,
+        _ if options.format == TraceFormat::Twitter => None,
         Some(column) => match (
             column.parse::<usize>(),
             named(column, &rows[..rows.len().min(leading.max(skip))]),
@@ -153,7 +153,7 @@ pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
                 "line {line}: there is no column {column:?} in {shown}; give --column a name from the header or a number from 1 to {width}"
             ),
         },
-        None if options.format == Format::Auto && twitter_writes(first).is_some() => None,
+        None if options.format == TraceFormat::Auto && twitter_writes(first).is_some() => None,
         None => match named("key", headings).map(|(_, column)| column).or(only_filled) {
             Some(column) => Some(column),
             None => bail!(
@@ -161,10 +161,10 @@ pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<Layout> {
             ),
         },
     };
-    Ok(Layout {
+    Ok(TextLayout {
         delimiter,
         skip,
-        keys: column.map_or(Keys::Twitter, |column| Keys::Column(column, width)),
+        keys: column.map_or(KeyColumn::Twitter, |column| KeyColumn::Column(column, width)),
     })
 }
 

@@ -16,7 +16,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, ValueEnum};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
-pub enum Format {
+pub enum TraceFormat {
     /// Told from the file's name and contents
     #[default]
     Auto,
@@ -40,7 +40,7 @@ pub struct TraceOptions {
     pub trace: Option<PathBuf>,
     /// The trace's format
     #[arg(long, value_enum, default_value_t)]
-    pub format: Format,
+    pub format: TraceFormat,
     /// The CSV column that holds the key: its name, or its number from 1
     #[arg(long)]
     pub column: Option<String>,
@@ -96,12 +96,14 @@ impl TraceOptions {
         };
         let mut notes = Vec::new();
         match self.format {
-            Format::Pcap => capture::read(input, self.capture_port, counted)?,
-            Format::Auto if capture::is_capture(&start) => {
+            TraceFormat::Pcap => capture::read(input, self.capture_port, counted)?,
+            TraceFormat::Auto if capture::is_capture(&start) => {
                 capture::read(input, self.capture_port, counted)?
             }
-            Format::OracleGeneral => oracle::read(input, counted)?,
-            Format::Auto if self.name().contains("oracleGeneral") || oracle::is_likely(&start) => {
+            TraceFormat::OracleGeneral => oracle::read(input, counted)?,
+            TraceFormat::Auto
+                if self.name().contains("oracleGeneral") || oracle::is_likely(&start) =>
+            {
                 oracle::read(input, counted)?
             }
             _ => notes = text::read(input, &start, self, counted)?,

@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use csv::ByteRecord;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::layout::{self, Keys, describe};
+use super::layout::{self, KeyColumn, describe};
 use super::{Input, Sink, TraceOptions, peek, unreadable};
 
 const SAMPLE: usize = 64 << 10;
@@ -69,18 +69,18 @@ pub fn read(
             continue;
         }
         let (key, write) = match layout.keys {
-            Keys::Column(column, width)
+            KeyColumn::Column(column, width)
                 if row.len() >= width && row.iter().skip(width).all(<[u8]>::is_empty) =>
             {
                 (row.get(column).unwrap_or_default(), false)
             }
-            Keys::Column(_, width) => bail!(
+            KeyColumn::Column(_, width) => bail!(
                 "line {}: {} has {} cells where the rows before have {width}; mend or remove it",
                 line(),
                 describe(&row).1,
                 row.len()
             ),
-            Keys::Twitter => {
+            KeyColumn::Twitter => {
                 let Some(write) = layout::twitter_writes(&row) else {
                     bail!(
                         "line {}: {} is not time, key, key size, value size, client, operation, TTL; mend or remove it",
