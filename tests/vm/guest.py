@@ -139,7 +139,9 @@ def make_taps(machine: Machine) -> list[str]:
         host(f"ip link set tap{nic} txqueuelen 30000 up")
         # With no vnet header, frames on the tap are as on a wire: segmented and checksummed.
         flags += ["-netdev", f"tap,id=net{nic},ifname=tap{nic},script=no,downscript=no,vnet_hdr=off,queues={queues}"]
-        flags += ["-device", f"{device},id=nic{nic},netdev=net{nic},romfile="]
+        # Two igb devices cannot share a bus.
+        flags += ["-device", f"pcie-root-port,id=port{nic},chassis={nic + 1}"]
+        flags += ["-device", f"{device},id=nic{nic},bus=port{nic},netdev=net{nic},romfile="]
     return flags
 
 

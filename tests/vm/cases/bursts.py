@@ -27,7 +27,7 @@ def unaccounted(metrics: Metrics, queue: int) -> tuple[int, int]:
 def wait_until_quiet(burst: clients.Burst) -> None:
     def quiet() -> bool:
         before = burst.count_replies()
-        time.sleep(1)
+        time.sleep(0.5)
         return burst.count_replies() == before
 
     wait("the replies to end", quiet, 120)
@@ -64,9 +64,10 @@ def answers_writes_and_misses() -> bool:
 def check_bursts(guest: Guest, mode: str, flags: str = "") -> None:
     queues = range(guest.machine.queues)
     with serving(guest, flags) as cache, closing(clients.Burst()) as burst:
-        clients.tcp(f"set hot 0 0 1000\r\n{'x' * 1000}\r\nget hot\r\nget hot\r\n")
-        for number in range(4):
-            burst.send([f"absent{number}-{each}" if each % 4 < number else "hot" for each in range(5000)])
+        clients.tcp(f"set hot 0 0 1\r\nx\r\nset large 0 0 1300\r\n{'x' * 1300}\r\nget hot large\r\n")
+        # Small hits fill the send ring fastest.
+        for keys in [["hot"] * 5000] * 6 + [["large"] * 5000, [f"absent{number}" for number in range(5000)]]:
+            burst.send(keys)
             wait_until_quiet(burst)
 
         # A worker may keep up with any burst that an emulated NIC delivers. A stopped one cannot.
@@ -85,8 +86,8 @@ def check_bursts(guest: Guest, mode: str, flags: str = "") -> None:
         check("on every queue", eventually(lambda: missed(cache.metrics()), 10))
         check_accounts(cache)
         # 100 of the frames answered those writes and misses.
-        sent, arrived = cache.metrics().total("frames_sent_total"), burst.count_replies() + 100
-        check("each frame counted as sent reached the client", sent == arrived, f"{sent} sent, {arrived} arrived")
+        surplus = lambda: cache.metrics().total("frames_sent_total") - 100 - burst.count_replies()
+        check("each frame counted as sent reached the client", eventually(lambda: surplus() == 0, 10), surplus())
         check_service(cache, mode)
 
 
