@@ -1,8 +1,12 @@
 //! The classic text commands other than retrievals.
 
+use super::command::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR};
+use super::forward::{Change, Effect, Ending, Scratch};
+use super::framing::Framing;
+use super::key::MAX_KEY;
 use super::line::{self, Tokens};
-use super::text::{BAD_EXPTIME, BAD_FORMAT, Command, ERROR};
-use super::{Change, Decoded, Effect, Ending, Framing, MAX_KEY, Request, Scratch, TunnelDecoder};
+use super::request::{Decoded, Request};
+use super::tunnel::TunnelDecoder;
 
 const ONE_LINE: (Framing, Ending) = (Framing::Single, Ending::Message);
 const ANY_LINES: (Framing, Ending) = (Framing::UntilNoop, Ending::Message);

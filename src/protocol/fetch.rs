@@ -1,10 +1,9 @@
 //! The appliance's own commands to memcached.
 
+use super::forward::{Change, Delivery, Effect, Forward, Protocol, Scratch};
+use super::framing::{self, Framing, Garbled};
+use super::item::{Item, Recache, Ttl};
 use super::line::{self, leading_number, put_number};
-use super::{
-    Change, Delivery, Effect, Forward, Framing, Garbled, Item, Protocol, Recache, Scratch, Ttl,
-    framing,
-};
 
 /// Proves that a connection is alive and in step.
 pub const PING: &[u8] = b"mn\r\n";

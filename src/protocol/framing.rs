@@ -1,15 +1,15 @@
 //! Where one of memcached's replies ends, on a connection that many clients share.
 
-use super::{binary, line};
+use super::{line, packet};
 
 /// No reply line is longer; one that seems to be means that the stream is not understood.
 const MAX_REPLY_LINE: usize = 64 << 10;
 /// memcached's greatest item size.
 const MAX_VALUE: u64 = 1 << 30;
-const BINARY_NOOP: [u8; binary::HEADER] = {
-    let mut packet = [0; binary::HEADER];
-    (packet[0], packet[1]) = (binary::REQUEST, binary::NOOP);
-    packet
+const BINARY_NOOP: [u8; packet::HEADER] = {
+    let mut noop = [0; packet::HEADER];
+    (noop[0], noop[1]) = (packet::REQUEST, packet::NOOP);
+    noop
 };
 
 /// memcached sent something that does not answer what it was asked.
@@ -79,7 +79,7 @@ impl Framing {
             let end = start + unit.len();
             match self {
                 Self::UntilNoop if unit == b"MN\r\n" => return Ok(Some((&input[..start], end))),
-                Self::PacketsUntilNoop if unit[1] == binary::NOOP => {
+                Self::PacketsUntilNoop if unit[1] == packet::NOOP => {
                     return Ok(Some((&input[..start], end)));
                 }
                 Self::UntilNoop | Self::PacketsUntilNoop => start = end,
@@ -91,8 +91,8 @@ impl Framing {
 }
 
 fn packet_len(input: &[u8]) -> Result<Option<usize>, Garbled> {
-    match binary::packet(input) {
-        Some((_, len)) if input[0] != binary::RESPONSE || len as u64 > MAX_VALUE => Err(Garbled),
+    match packet::peek(input) {
+        Some((_, len)) if input[0] != packet::RESPONSE || len as u64 > MAX_VALUE => Err(Garbled),
         packet => Ok(packet.map(|(_, len)| len)),
     }
 }

@@ -3,12 +3,13 @@
 use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 
+use super::command::{BAD_FORMAT, Command, ERROR};
+use super::forward::{Change, Effect, Ending, Scratch};
+use super::framing::Framing;
+use super::key::{MAX_KEY, is_text_key};
 use super::line::{self, Tokens};
-use super::reply_format::MetaFormat;
-use super::text::{BAD_FORMAT, Command, ERROR};
-use super::{
-    Change, Decoded, Effect, Ending, Framing, MAX_KEY, ReplyFormat, Request, Scratch, is_text_key,
-};
+use super::reply_format::{MetaFormat, ReplyFormat};
+use super::request::{Decoded, Request};
 
 const MAX_TOKENS: usize = 19;
 /// An `mg` with only these flags changes nothing. Any other, known or not, makes it a write.

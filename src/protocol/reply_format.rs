@@ -4,41 +4,12 @@ use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 use bytes::BufMut;
 
+use super::forward::{Effect, Ending, Forward, Protocol, Scratch};
+use super::item::{Item, Recache, Ttl};
 use super::line::{self, put_number};
-use super::{Effect, Ending, Forward, Protocol, Scratch, binary, retrieval};
+use super::packet::{GET, GETK, Header, NOT_FOUND, RESPONSE, loud};
 
 const MAX_OPAQUE: usize = 32;
-
-/// A stored item, from the cache or from memcached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Item<'a> {
-    pub value: &'a [u8],
-    pub flags: u64,
-    pub cas: u64,
-    pub ttl: Ttl,
-    /// It was stored under a base64 key, so `mg` quotes its key that way.
-    pub base64_key: bool,
-    pub recache: Recache,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ttl {
-    Never,
-    Seconds(u64),
-    /// The item will expire, but only memcached's clock can say in how many of its ticks.
-    Unknown,
-}
-
-/// The flags that `mg` returns unasked.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Recache {
-    /// `Z`: another client has the token.
-    pub taken: bool,
-    /// `X`
-    pub stale: bool,
-    /// `W`: this reply carries the token.
-    pub won: bool,
-}
 
 /// The form in which a client wants an item.
 #[derive(Clone, Copy, Debug)]
@@ -172,9 +143,7 @@ impl ReplyFormat {
                 Ending::Flush
             }
             Self::Meta(ref format) => format.write(key, item, out),
-            Self::Binary { opcode, opaque } => {
-                binary::write_get_reply(opcode, opaque, key, item, out)
-            }
+            Self::Binary { opcode, opaque } => write_binary(opcode, opaque, key, item, out),
         }
     }
 
@@ -201,12 +170,43 @@ impl ReplyFormat {
         match *self {
             Self::Classic { cas, last } => {
                 line::join(&[if cas { b"gets" } else { b"get" }, key], &mut scratch.head);
-                Some(retrieval::one_key(&scratch.head, last, Effect::None))
+                Some(Forward::retrieval(&scratch.head, last, Effect::None))
             }
             Self::Meta(_) => None,
             Self::Binary { opcode, opaque } => {
-                Some(binary::keyed_command(opcode, opaque, key, &mut scratch.head))
+                Some(Forward::binary_keyed(opcode, opaque, key, &mut scratch.head))
             }
         }
     }
+}
+
+fn write_binary(
+    opcode: u8,
+    opaque: [u8; 4],
+    key: &[u8],
+    item: Option<&Item<'_>>,
+    out: &mut impl BufMut,
+) -> Ending {
+    let key = if loud(opcode) == GETK { key } else { b"" };
+    let header =
+        Header { opcode, opaque, key_len: key.len(), body_len: key.len(), ..Header::default() };
+    match (item, opcode) {
+        (Some(item), _) => {
+            let body_len = 4 + key.len() + item.value.len();
+            Header { extras_len: 4, body_len, cas: item.cas, ..header }.write(RESPONSE, out);
+            out.put_u32(item.flags as u32);
+            out.put_slice(key);
+            out.put_slice(item.value);
+        }
+        (None, GET) => {
+            header.write_status(NOT_FOUND, out);
+            return Ending::Flush;
+        }
+        (None, GETK) => {
+            Header { status: NOT_FOUND.0, ..header }.write(RESPONSE, out);
+            out.put_slice(key);
+        }
+        (None, _) => {}
+    }
+    Ending::Message
 }

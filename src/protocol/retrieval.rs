@@ -1,12 +1,12 @@
 //! `get`, `gets`, `gat` and `gats`, a key at a time, so that a long list needs no more memory than
 //! a short one.
 
+use super::command::{BAD_EXPTIME, BAD_FORMAT, ERROR};
+use super::forward::{Change, Delivery, Effect, Ending, Forward, Scratch};
+use super::key::{MAX_KEY, is_text_key};
 use super::line::{self, TOKENS_AT_ONCE};
-use super::text::{BAD_EXPTIME, BAD_FORMAT, ERROR};
-use super::{
-    Change, Decoded, Delivery, Effect, Ending, Forward, Framing, MAX_KEY, Protocol, ReplyFormat,
-    Request, Scratch, is_text_key,
-};
+use super::reply_format::ReplyFormat;
+use super::request::{Decoded, Request};
 
 const END: &[u8] = b"END\r\n";
 
@@ -103,23 +103,11 @@ impl Retrieval {
         };
         let name: &[u8] = if this.cas { b"gats" } else { b"gat" };
         line::join(&[name, itoa::Buffer::new().format(exptime).as_bytes(), key], &mut scratch.head);
-        let mut forward = one_key(&scratch.head, last, Effect::Write(key, Change::Other));
+        let mut forward =
+            Forward::retrieval(&scratch.head, last, Effect::Write(key, Change::Other));
         if this.close == Close::Error {
             forward.delivery = Delivery::SILENT;
         }
         Some((used, Request::Forward(forward)))
-    }
-}
-
-/// Forwards `head`, which retrieves one of a line's keys.
-pub fn one_key<'a>(head: &'a [u8], last: bool, effect: Effect<'a>) -> Forward<'a> {
-    let delivery = if last { Delivery::Verbatim(Ending::Flush) } else { Delivery::WithoutEnd };
-    Forward {
-        protocol: Protocol::Text,
-        head,
-        body: b"",
-        framing: Framing::Values,
-        delivery,
-        effect,
     }
 }

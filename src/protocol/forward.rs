@@ -1,0 +1,143 @@
+//! A command on its way to memcached: its bytes, what it may change, and what becomes of its reply.
+
+use super::framing::Framing;
+use super::packet::{self, Header, REQUEST, STAT, loud};
+
+/// A connection speaks one of these for life, so there is a connection to memcached for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Text,
+    Binary,
+}
+
+/// How a piece of reply is sent over UDP. A stream just joins the pieces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// There is no piece.
+    Silent,
+    /// It is a message of its own.
+    Message,
+    /// It is a message, and the last of what memcached would send in one go.
+    Flush,
+}
+
+/// A command for memcached.
+#[derive(Debug)]
+pub struct Forward<'a> {
+    pub protocol: Protocol,
+    pub head: &'a [u8],
+    pub body: &'a [u8],
+    pub framing: Framing,
+    pub delivery: Delivery,
+    pub effect: Effect<'a>,
+}
+
+impl<'a> Forward<'a> {
+    /// Forwards `head`, which retrieves one of a line's keys.
+    pub(super) fn retrieval(head: &'a [u8], last: bool, effect: Effect<'a>) -> Self {
+        let delivery = if last { Delivery::Verbatim(Ending::Flush) } else { Delivery::WithoutEnd };
+        Self {
+            protocol: Protocol::Text,
+            head,
+            body: b"",
+            framing: Framing::Values,
+            delivery,
+            effect,
+        }
+    }
+
+    pub(super) fn binary(opcode: u8, head: &'a [u8], body: &'a [u8], effect: Effect<'a>) -> Self {
+        let one_packet = loud(opcode) == opcode && opcode != STAT;
+        let framing = if one_packet { Framing::Packet } else { Framing::PacketsUntilNoop };
+        Self { protocol: Protocol::Binary, head, body, framing, delivery: Delivery::Binary, effect }
+    }
+
+    /// A command that consists of a key.
+    pub(super) fn binary_keyed(
+        opcode: u8,
+        opaque: [u8; 4],
+        key: &[u8],
+        out: &'a mut Vec<u8>,
+    ) -> Self {
+        out.clear();
+        Header { opcode, opaque, key_len: key.len(), body_len: key.len(), ..Header::default() }
+            .write(REQUEST, out);
+        out.extend_from_slice(key);
+        Self::binary(opcode, out, b"", Effect::None)
+    }
+}
+
+/// What a command may do to stored items.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect<'a> {
+    None,
+    Write(&'a [u8], Change),
+    /// `flush_all`, with its exptime; 0 is now.
+    Flush(u32),
+}
+
+/// The kinds of write that need telling apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// If it succeeds the item is new or gone, and so not stale.
+    Replace,
+    MarkStale,
+    /// memcached counts in place, padding a shorter number with spaces, unless a reply that it has
+    /// not sent yet quotes the item.
+    Count,
+    Other,
+}
+
+/// What the client gets of memcached's reply.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Delivery {
+    Verbatim(Ending),
+    /// One key of a retrieval that has more: the `END` is left off.
+    WithoutEnd,
+    Instead(Box<[u8]>, Ending),
+    /// A binary reply, whose status decides the ending.
+    Binary,
+}
+
+impl Delivery {
+    pub(super) const SILENT: Self = Self::Verbatim(Ending::Silent);
+
+    /// The bytes for the client, given memcached's.
+    pub fn apply<'a>(&'a self, reply: &'a [u8]) -> (&'a [u8], Ending) {
+        match self {
+            Self::Verbatim(ending) if *ending == Ending::Silent || reply.is_empty() => {
+                (b"", Ending::Silent)
+            }
+            Self::Verbatim(ending) => (reply, *ending),
+            Self::WithoutEnd => {
+                (reply.strip_suffix(b"END\r\n").unwrap_or_default(), Ending::Message)
+            }
+            Self::Instead(bytes, ending) => (bytes, *ending),
+            Self::Binary => (reply, binary_ending(reply)),
+        }
+    }
+}
+
+/// Whether a write's reply says that it was done. Silence does.
+pub fn succeeded(reply: &[u8]) -> bool {
+    match reply {
+        [packet::RESPONSE, ..] => packet::status(reply) == 0,
+        _ => matches!(reply, [] | b"STORED\r\n" | b"DELETED\r\n" | [b'H', b'D', ..]),
+    }
+}
+
+/// Room in which the decoder rewrites a command.
+#[derive(Default)]
+pub struct Scratch {
+    pub(super) head: Vec<u8>,
+    pub(super) key: Vec<u8>,
+}
+
+/// memcached sends at once after an error, unless that is a miss that quotes its key.
+fn binary_ending(reply: &[u8]) -> Ending {
+    match Header::parse(reply) {
+        Some(Header { status: 1.., key_len: 0, .. }) => Ending::Flush,
+        _ => Ending::Message,
+    }
+}
