@@ -1,6 +1,11 @@
 //! Keeps asking memcached how it is set up and who is connected to it, and keeps the cache off
 //! while a write could reach it unseen.
 
+mod reset_schedule;
+mod resetter;
+mod take_over;
+
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::Duration;
@@ -10,8 +15,8 @@ use tracing::{info, warn};
 
 use crate::cache::Pause;
 use crate::server::backend::{Endpoint, Probe, ProbeError, ServerConnection, Settings};
-use crate::server::host::tcp;
 use crate::server::metrics::Status;
+use take_over::TakeOver;
 
 const INTERVAL: Duration = Duration::from_millis(400);
 const SHORT_INTERVAL: Duration = Duration::from_millis(50);
@@ -22,15 +27,17 @@ pub struct BackendWatch {
     probe: Option<Probe>,
     /// Where memcached listens, if it is on this host and so steered.
     steered: Option<Vec<Endpoint>>,
-    /// Connections that are not ours, at the last look, and those of them that keep the cache off.
+    /// Connections that are not ours, at the last poll, and those of them that keep the cache off.
     foreign: Vec<ServerConnection>,
     bypassing: Vec<ServerConnection>,
+    take_over: Option<TakeOver>,
     pause: Option<Pause>,
     status: Arc<Status>,
 }
 
 impl BackendWatch {
-    /// To be made once steering has begun, and before any other connection of ours is.
+    /// To be made once steering has begun, and before any other connection of ours, or any
+    /// other thread, exists. It resets nothing: [`BackendWatch::run`] does.
     pub fn new(
         mut probe: Probe,
         settings: &Settings,
@@ -42,21 +49,17 @@ impl BackendWatch {
         let pause = Some(status.context.shared.table.pause());
         sleep(SETTLING_TIME);
         let foreign = probe.sockets()?.foreign(&status.context.connector.own_ends(), &[]);
-        for (own, client) in
-            foreign.iter().filter_map(|peer| peer.ends).filter(|_| options.take_over)
-        {
-            match tcp::reset(own, client) {
-                Ok(()) => info!(%client, "reset a connection that bypassed the relay"),
-                Err(error) => {
-                    warn!(%client, %error, "cannot reset a connection; that takes a memcached on this host and CONFIG_INET_DIAG_DESTROY")
-                }
-            }
-        }
+        let take_over = if options.take_over {
+            TakeOver::new(&foreign, options.user.as_deref())?
+        } else {
+            None
+        };
         let watch = Self {
             probe: Some(probe),
             steered,
             bypassing: foreign.clone(),
             foreign,
+            take_over,
             pause,
             status,
         };
@@ -68,7 +71,7 @@ impl BackendWatch {
     pub fn run(mut self) -> Result<()> {
         let mut backoff = SHORT_INTERVAL;
         loop {
-            match self.look() {
+            match self.poll() {
                 Ok(()) => backoff = SHORT_INTERVAL,
                 Err(ProbeError::Unsafe(reason)) => {
                     bail!("cannot front memcached any longer: {reason}")
@@ -86,23 +89,29 @@ impl BackendWatch {
         }
     }
 
-    fn look(&mut self) -> Result<(), ProbeError> {
+    fn poll(&mut self) -> Result<(), ProbeError> {
         let mut probe = match self.probe.take() {
             Some(probe) => probe,
             None => {
                 let mut probe = Probe::connect(&self.status.context.connector)?;
-                self.apply(&probe.settings()?);
+                let settings = probe.settings()?;
+                if self.steered.is_some() && !probe.is_direct()? {
+                    return Err(ProbeError::Unsafe(
+                        "it has come back behind a forwarder or NAT, through which writes can bypass the relay; run it on this host's network",
+                    ));
+                }
+                self.apply(&settings);
                 info!("memcached is back");
                 probe
             }
         };
-        self.survey(&mut probe)?;
+        self.check_connections(&mut probe)?;
         probe.watch(if self.bypassing.is_empty() { INTERVAL } else { SHORT_INTERVAL })?;
         self.probe = Some(probe);
         Ok(())
     }
 
-    fn survey(&mut self, probe: &mut Probe) -> Result<(), ProbeError> {
+    fn check_connections(&mut self, probe: &mut Probe) -> Result<(), ProbeError> {
         let sockets = probe.sockets()?;
         if self.steered.as_ref().is_some_and(|steered| *steered != sockets.endpoints) {
             return Err(ProbeError::Unsafe(
@@ -110,19 +119,24 @@ impl BackendWatch {
             ));
         }
         let foreign = sockets.foreign(&self.status.context.connector.own_ends(), &self.bypassing);
-        // One that we have just closed looks like a stranger, but only once.
-        let lasting: Vec<ServerConnection> =
-            foreign.iter().copied().filter(|peer| peer.is_among(&self.foreign)).collect();
+        let [seen, bypassed] = [&self.foreign, &self.bypassing]
+            .map(|peers| peers.iter().map(ServerConnection::id).collect::<HashSet<_>>());
+        // One that we have just closed looks foreign, but only once.
+        let lasting = foreign.iter().filter(|peer| seen.contains(&peer.id()));
         // New connections to a steered memcached cannot be, so any is a handshake that straddled
         // the start. Elsewhere they may be a monitor's, and the operator is told.
-        let (bypassing, direct): (Vec<ServerConnection>, Vec<ServerConnection>) = lasting
-            .into_iter()
-            .partition(|peer| self.steered.is_some() || peer.is_among(&self.bypassing));
+        let (bypassing, direct): (Vec<ServerConnection>, Vec<ServerConnection>) =
+            lasting.partition(|peer| self.steered.is_some() || bypassed.contains(&peer.id()));
         (self.foreign, self.bypassing) = (foreign, bypassing);
         self.set_paused(!self.bypassing.is_empty());
+        self.take_over.take_if(|take_over| take_over.advance(&self.bypassing).is_break());
 
         let health = &mut self.status.state().health;
         match (health.bypassing, self.bypassing.len()) {
+            (0, count @ 1..) if self.take_over.is_some() => info!(
+                count,
+                "serving uncached while the connections made to memcached before the start are reset"
+            ),
             (0, count @ 1..) => warn!(
                 count,
                 "serving uncached: connections made to memcached before the start bypass the relay; close them, or start with --take-over"

@@ -8,7 +8,7 @@ mod stats;
 pub use connector::{Connection, Connector};
 pub use endpoint::{Address, Endpoint};
 pub use probe::{Probe, ProbeError};
-pub use stats::{ServerConnection, Settings, Sockets, Stats};
+pub use stats::{Activity, ServerConnection, Settings, Sockets, Stats};
 
 #[cfg(feature = "internals")]
 pub mod internals {

@@ -1,14 +1,17 @@
 //! A blocking connection for asking memcached about itself.
 
 use std::io::{self, ErrorKind, Read, Write};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
+
+use socket2::SockAddr;
 
 use super::{Connection, Connector, Settings, Sockets, Stats};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_REPLY: usize = 32 << 20;
-const SURVEY_ATTEMPTS: usize = 100;
+const CONNS_ATTEMPTS: usize = 100;
 
 pub(super) const NEEDS_AUTHENTICATION: &str =
     "it requires authentication, which cached replies would skip; run it without -Y and -S";
@@ -65,7 +68,7 @@ impl Probe {
 
     /// Only after [`Probe::settings`].
     pub fn sockets(&mut self) -> io::Result<Sockets> {
-        for _ in 0..SURVEY_ATTEMPTS {
+        for _ in 0..CONNS_ATTEMPTS {
             if let Some(sockets) = Sockets::of(&self.stats("conns")?, &self.settings) {
                 return Ok(sockets);
             }
@@ -73,6 +76,16 @@ impl Probe {
         Err(io::Error::other(
             "memcached's `stats conns` does not show where it serves UDP; try again when it is less busy",
         ))
+    }
+
+    /// Whether memcached sees this connection with the ends that we see. It does not behind a
+    /// forwarder or NAT, where its other clients' traffic may never pass this host's sockets.
+    pub fn is_direct(&mut self) -> io::Result<bool> {
+        let socket = &self.connection.socket;
+        // memcached prints no IPv6 scope.
+        let bare = |end: SockAddr| end.as_socket().map(|end| SocketAddr::new(end.ip(), end.port()));
+        let ends = bare(socket.peer_addr()?).zip(bare(socket.local_addr()?));
+        Ok(ends.is_some() && self.sockets()?.peers.iter().any(|peer| peer.ends == ends))
     }
 
     pub fn stats(&mut self, kind: &str) -> io::Result<Stats> {

@@ -1,6 +1,6 @@
 //! Reads memcached's `stats` replies.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 
 use super::Endpoint;
@@ -40,7 +40,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// From `stats` and `stats settings`; or why this memcached cannot be fronted, and the mend.
+    /// From `stats` and `stats settings`; or why this memcached cannot be fronted, and the fix.
     pub fn of(general: &Stats, settings: &Stats) -> Result<Self, &'static str> {
         let is_on = |name: &str| settings.text(name).is_some_and(|value| value != "no");
         if is_on("ssl_enabled") {
@@ -76,13 +76,25 @@ pub struct ServerConnection {
     pub descriptor: u32,
     /// memcached's end and the client's; `None` on a Unix socket.
     pub ends: Option<(SocketAddr, SocketAddr)>,
+    pub activity: Activity,
+}
+
+/// What a connection was doing, from the least disturbed by a reset to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Activity {
+    /// It has sent no command for a second or more.
+    Idle,
+    BetweenCommands,
+    /// A value or a reply is under way.
+    Transferring,
     /// It was running a command, as the one that asked always is.
-    pub busy: bool,
+    Running,
 }
 
 impl ServerConnection {
-    pub fn is_among(&self, others: &[Self]) -> bool {
-        others.iter().any(|other| (other.descriptor, other.ends) == (self.descriptor, self.ends))
+    /// What tells it from the others for as long as it lasts.
+    pub fn id(&self) -> (u32, Option<(SocketAddr, SocketAddr)>) {
+        (self.descriptor, self.ends)
     }
 }
 
@@ -112,7 +124,15 @@ impl Sockets {
                 sockets.peers.push(ServerConnection {
                     descriptor: descriptor.parse().unwrap_or(0),
                     ends: own.zip(endpoint(address)).map(|(own, peer)| (own.address, peer.address)),
-                    busy: field("state") == Some("conn_parse_cmd"),
+                    activity: match (field("state"), field("secs_since_last_cmd")) {
+                        (Some("conn_parse_cmd"), _) => Activity::Running,
+                        // memcached counts ticks of its clock, so 1 may be no time at all.
+                        (Some("conn_new_cmd" | "conn_waiting" | "conn_read"), Some("0" | "1")) => {
+                            Activity::BetweenCommands
+                        }
+                        (Some("conn_new_cmd" | "conn_waiting" | "conn_read"), _) => Activity::Idle,
+                        _ => Activity::Transferring,
+                    },
                 });
             }
         }
@@ -141,15 +161,18 @@ impl Sockets {
         own_ends: &[Option<SocketAddr>],
         known_foreign: &[ServerConnection],
     ) -> Vec<ServerConnection> {
-        let is_own = |peer: &ServerConnection| {
-            peer.ends.is_some_and(|(_, client)| own_ends.contains(&Some(client)))
-        };
+        let own: HashSet<&SocketAddr> = own_ends.iter().flatten().collect();
+        let is_own =
+            |peer: &ServerConnection| peer.ends.is_some_and(|(_, client)| own.contains(&client));
         let mut foreign: Vec<ServerConnection> =
             self.peers.iter().copied().filter(|peer| !is_own(peer)).collect();
         if foreign.len() == self.peers.len() {
             // A Unix socket or a NAT hides the ends, so ours can only be counted: the one that
             // asked, and then the newest.
-            foreign.sort_by_key(|peer| (!peer.is_among(known_foreign), peer.busy, peer.descriptor));
+            let known: HashSet<_> = known_foreign.iter().map(ServerConnection::id).collect();
+            foreign.sort_by_cached_key(|peer| {
+                (!known.contains(&peer.id()), peer.activity == Activity::Running, peer.descriptor)
+            });
             foreign.truncate(foreign.len().saturating_sub(own_ends.len()));
         }
         foreign
@@ -166,7 +189,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_client_on_another_host_is_a_stranger_even_from_one_of_our_ports() {
+    fn a_client_on_another_host_is_foreign_even_from_one_of_our_ports() {
         let peer = |fd, client| {
             format!("STAT {fd}:addr tcp:{client}\r\nSTAT {fd}:listen_addr tcp:127.0.0.1:11211\r\n")
         };
