@@ -8,6 +8,11 @@ pub struct Dialect {
     pub speaks_binary: bool,
 }
 
+impl Dialect {
+    /// memcached 1.6.18 with no options.
+    pub const DEFAULT: Self = Self { item_size_max: 1 << 20, speaks_binary: true };
+}
+
 /// A [`Dialect`] that one thread replaces while others read it.
 pub struct AtomicDialect {
     item_size_max: AtomicUsize,
