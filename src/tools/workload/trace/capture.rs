@@ -13,7 +13,7 @@ use crate::protocol::{Decoder, Dialect, Effect, Forward, Request, Scratch, udp};
 const BUFFER: usize = 1 << 20;
 const MAX_FLOWS: usize = 200_000;
 /// A value longer than this is skipped rather than gathered; only its key matters.
-const DIALECT: Dialect = Dialect { item_size_max: 1 << 20, speaks_binary: true };
+const DIALECT: Dialect = Dialect::DEFAULT;
 
 pub fn is_capture(start: &[u8]) -> bool {
     matches!(
