@@ -21,6 +21,10 @@ __u32 endpoint_count;
  */
 struct address backend;
 __u8 own_ports[65536];
+/* Set while memcached is down. Passing would refuse too, but only until it is back, and a client
+ * could then reach it unseen.
+ */
+__u32 refusing;
 
 struct {
 	__uint(type, BPF_MAP_TYPE_SOCKMAP);
@@ -57,6 +61,8 @@ int xdp_cache_steer(struct bpf_sk_lookup *ctx)
 		    endpoint->family != ctx->family ||
 		    !(endpoint->any_address || address_equal(endpoint->address, local)))
 			continue;
+		if (refusing)
+			return SK_DROP;
 		struct bpf_sock *socket = bpf_map_lookup_elem(&sockets, &index);
 		if (socket) {
 			bpf_sk_assign(ctx, socket, 0);

@@ -1,104 +1,121 @@
 //! The engine's side of its connections to memcached: what is to be sent, and what comes back.
 
-use super::pipeline::{Fetch, Invalidation, Job, Waiter};
+use super::pipeline::{Fetch, Invalidation, LinkId, Pending, Pipeline, Waiter};
 use super::session::State;
 use super::{Counter, Engine, Timestamp};
 use crate::cache::Key;
 use crate::protocol::fetch::{self, Fetched};
-use crate::protocol::{Change, Ending, Framing, Garbled, Protocol, Recache, succeeded};
+use crate::protocol::{Change, Ending, Framing, Garbled, Recache, succeeded};
 
 impl Engine {
     /// Bytes for memcached.
     #[inline]
-    pub fn unsent(&self, protocol: Protocol) -> &[u8] {
-        self.dispatcher.pipelines[protocol as usize].unsent.bytes()
+    pub fn unsent(&self, link: impl Into<LinkId>) -> &[u8] {
+        let link = link.into();
+        self.dispatcher.pipelines[link.index()].unsent.bytes()
     }
 
-    pub fn sent(&mut self, protocol: Protocol, count: usize) {
-        self.dispatcher.pipelines[protocol as usize].unsent.advance(count);
+    pub fn sent(&mut self, link: impl Into<LinkId>, count: usize) {
+        let link = link.into();
+        self.dispatcher.pipelines[link.index()].unsent.advance(count);
     }
 
     /// Requests that memcached has yet to answer.
     #[inline]
-    pub fn in_flight(&self, protocol: Protocol) -> usize {
-        self.dispatcher.pipelines[protocol as usize].len()
+    pub fn in_flight(&self, link: LinkId) -> usize {
+        self.dispatcher.pipelines[link.index()].len()
     }
 
-    /// Queues a no-op on the text protocol.
-    pub fn ping(&mut self) {
-        self.dispatcher.pipelines[Protocol::Text as usize].ping();
-    }
-
-    /// Puts a no-op before all that waits for a new text connection, so that nothing is believed
-    /// of a memcached that has come back wanting a login.
-    pub fn greet(&mut self) {
-        self.dispatcher.pipelines[Protocol::Text as usize].ping_first();
+    #[inline]
+    pub(super) fn pipeline(&mut self, link: LinkId) -> &mut Pipeline {
+        &mut self.dispatcher.pipelines[link.index()]
     }
 
     /// Takes bytes from memcached. After an error the connection must be given up.
     pub fn received(
         &mut self,
-        protocol: Protocol,
+        link: impl Into<LinkId>,
         bytes: &[u8],
         now: Timestamp,
     ) -> Result<(), Garbled> {
-        self.prefetch_fills(protocol);
-        let mut partial = std::mem::take(&mut self.dispatcher.pipelines[protocol as usize].partial);
+        let link = link.into();
+        self.prefetch_fills(link);
+        let mut partial = std::mem::take(&mut self.dispatcher.pipelines[link.index()].partial);
         if partial.len() == 0 {
-            let used = self.finish_jobs(protocol, bytes, now)?;
+            let used = self.finish_requests(link, bytes, now)?;
             partial.tail().extend_from_slice(&bytes[used..]);
         } else {
             partial.tail().extend_from_slice(bytes);
-            let used = self.finish_jobs(protocol, partial.bytes(), now)?;
+            let used = self.finish_requests(link, partial.bytes(), now)?;
             partial.advance(used);
         }
-        self.dispatcher.pipelines[protocol as usize].partial = partial;
+        self.dispatcher.pipelines[link.index()].partial = partial;
         self.unblock();
         Ok(())
     }
 
     /// Fails all that was on a connection, and returns whether a write was among it. The caller
     /// must have paused the table: those writes may yet be applied.
-    pub fn lost(&mut self, protocol: Protocol, now: Timestamp) -> bool {
+    pub fn lost(&mut self, link: impl Into<LinkId>, now: Timestamp) -> bool {
+        let link = link.into();
         let mut had_write = false;
-        while let Some(job) = self.dispatcher.pipelines[protocol as usize].pop() {
+        while let Some(request) = self.dispatcher.pipelines[link.index()].pop() {
             had_write |= matches!(
-                job,
-                Job::Forward { held: Invalidation::Key { .. } | Invalidation::All { .. }, .. }
+                request,
+                Pending::Forward {
+                    invalidation: Invalidation::Key { .. } | Invalidation::All { .. },
+                    ..
+                }
             );
-            self.fail(job, now);
+            self.fail(request, now);
         }
-        let pipeline = &mut self.dispatcher.pipelines[protocol as usize];
+        let pipeline = &mut self.dispatcher.pipelines[link.index()];
         pipeline.unsent.clear();
         pipeline.partial.clear();
         self.unblock();
         had_write
     }
 
+    /// Ends every connection, as memcached's exit would have.
+    pub(super) fn abort_streams(&mut self) {
+        if self.sessions.len() == self.sessions.datagrams() {
+            return;
+        }
+        let streams =
+            self.sessions.iter().filter(|(_, session)| session.transport == super::Transport::Tcp);
+        for id in streams.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.sessions.get(id).into_iter().for_each(|session| session.abort());
+            self.sessions.account(id);
+            self.sessions.mark_ready(id);
+        }
+    }
+
     /// Starts loading what the next fills will touch, so that their cache misses overlap.
-    fn prefetch_fills(&self, protocol: Protocol) {
+    fn prefetch_fills(&self, link: LinkId) {
         let (table, pipeline) =
-            (&self.dispatcher.shared.table, &self.dispatcher.pipelines[protocol as usize]);
+            (&self.dispatcher.shared.table, &self.dispatcher.pipelines[link.index()]);
         pipeline.next_fetches().for_each(|hash| table.prefetch_set(hash));
         pipeline.next_fetches().for_each(|hash| table.prefetch_fill(hash));
     }
 
-    fn fail(&mut self, job: Job, now: Timestamp) {
-        match job {
-            Job::Fetch(fetch) => {
+    fn fail(&mut self, request: Pending, now: Timestamp) {
+        match request {
+            Pending::Fetch(fetch) => {
                 fetch.readers.iter().for_each(|(waiter, _)| self.fail_session(*waiter))
             }
-            Job::Forward { held, waiter, .. } => {
-                self.release(held, false, now);
+            Pending::Forward { invalidation, waiter, .. } => {
+                self.release(invalidation, false, now);
                 waiter.into_iter().for_each(|waiter| self.fail_session(waiter));
             }
-            Job::Ping => {}
+            Pending::Ping => {}
         }
     }
 
     fn fail_session(&mut self, waiter: Waiter) {
-        if let Some(session) =
-            self.sessions.get(waiter.session).filter(|session| session.client.replies.awaited() > 0)
+        if let Some(session) = self
+            .sessions
+            .get(waiter.session)
+            .filter(|session| session.progress.replies.awaited() > 0)
         {
             session.fail();
             self.sessions.mark_ready(waiter.session);
@@ -116,24 +133,24 @@ impl Engine {
             if let Some(session) = self
                 .sessions
                 .get(id)
-                .filter(|session| matches!(session.client.state, State::Blocked))
+                .filter(|session| matches!(session.progress.state, State::Blocked))
             {
-                session.client.state = State::Running;
+                session.progress.state = State::Running;
                 self.sessions.mark_ready(id);
             }
         }
     }
 
-    /// Finishes the jobs whose replies are whole, and returns the bytes that those took.
-    fn finish_jobs(
+    /// Finishes the requests whose replies are whole, and returns the bytes that those took.
+    fn finish_requests(
         &mut self,
-        protocol: Protocol,
+        link: LinkId,
         input: &[u8],
         now: Timestamp,
     ) -> Result<usize, Garbled> {
         let mut used = 0;
         while used < input.len() {
-            let Some(len) = self.finish_job(protocol, &input[used..], now)? else { break };
+            let Some(len) = self.finish_request(link, &input[used..], now)? else { break };
             used += len;
         }
         Ok(used)
@@ -141,32 +158,32 @@ impl Engine {
 
     /// Returns the length of the reply that `input` starts with; `None` until that is whole.
     #[inline]
-    fn finish_job(
+    fn finish_request(
         &mut self,
-        protocol: Protocol,
+        link: LinkId,
         input: &[u8],
         now: Timestamp,
     ) -> Result<Option<usize>, Garbled> {
-        let pipeline = &mut self.dispatcher.pipelines[protocol as usize];
+        let pipeline = &mut self.dispatcher.pipelines[link.index()];
         let framing = match pipeline.front().ok_or(Garbled)? {
-            Job::Fetch(fetch) => {
+            Pending::Fetch(fetch) => {
                 let Some((fetched, len)) = fetch::parse_reply(input, &fetch.key)? else {
                     return Ok(None);
                 };
-                if let Some(Job::Fetch(fetch)) = &pipeline.pop() {
+                if let Some(Pending::Fetch(fetch)) = &pipeline.pop() {
                     self.finish_fetch(fetch, fetched, len, now);
                 }
                 return Ok(Some(len));
             }
-            Job::Forward { framing, .. } => *framing,
-            Job::Ping => Framing::Single,
+            Pending::Forward { framing, .. } => *framing,
+            Pending::Ping => Framing::Single,
         };
         let Some((reply, len)) = framing.split(input, &self.dispatcher.shared.sentinel)? else {
             return Ok(None);
         };
         match pipeline.pop() {
-            Some(Job::Forward { held, waiter, delivery, .. }) => {
-                self.release(held, succeeded(reply), now);
+            Some(Pending::Forward { invalidation, waiter, delivery, .. }) => {
+                self.release(invalidation, succeeded(reply), now);
                 let (bytes, ending) = delivery.apply(reply);
                 if let Some(waiter) = waiter {
                     self.deliver(waiter, reply.len(), now, |out| {
@@ -181,9 +198,9 @@ impl Engine {
         Ok(Some(len))
     }
 
-    fn release(&mut self, held: Invalidation, succeeded: bool, now: Timestamp) {
+    fn release(&mut self, invalidation: Invalidation, succeeded: bool, now: Timestamp) {
         let shared = &self.dispatcher.shared;
-        match held {
+        match invalidation {
             Invalidation::None => {}
             Invalidation::Key { hold, hash, change } => {
                 // Again, in case a write that was confirmed meanwhile took the mark off.
@@ -255,7 +272,7 @@ impl Engine {
     ) -> bool {
         let Some(session) = self.sessions.get(waiter.session) else { return false };
         session.note_reply_size(size);
-        let wanted = session.client.replies.complete(waiter.slot, write);
+        let wanted = session.progress.replies.complete(waiter.slot, write);
         self.sessions.mark_ready(waiter.session);
         self.account(waiter.session, now);
         wanted

@@ -39,7 +39,7 @@ impl Engine {
         let refuse = self.sessions.datagrams() >= MAX_WAITING;
         let (id, session) = self.sessions.open(Transport::Udp);
         (session.request_id, session.active_at) = (request_id, now);
-        if self.dispatcher.miss(key, format, id, &mut session.client, refuse, now).is_err() {
+        if self.dispatcher.miss(key, format, id, &mut session.progress, refuse, now).is_err() {
             self.sessions.close(id);
             self.dispatcher.metrics.add(Counter::DropOverload);
             return None;
@@ -97,7 +97,7 @@ impl Engine {
         mut send: impl FnMut([&[u8]; 2]) -> bool,
     ) -> Drained {
         let Some(session) = self.sessions.get(id) else { return Drained::All };
-        let replies = &mut session.client.replies;
+        let replies = &mut session.progress.replies;
         let mut drained = Drained::All;
         while let Some(messages) = &mut replies.messages
             && let Some(&len) = messages.front()
@@ -124,7 +124,9 @@ impl Engine {
         if session.is_finished() {
             self.sessions.close(id);
         } else if drained == Drained::Blocked
-            || (!session.starved && session.may_run() && session.client.replies.awaited() == 0)
+            || (!session.needs_input
+                && session.may_run()
+                && session.progress.replies.awaited() == 0)
         {
             self.sessions.mark_ready(id);
         }

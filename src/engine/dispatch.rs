@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::pipeline::{Fetch, Invalidation, Job, Pipeline, Waiter};
-use super::session::{Client, State};
+use super::pipeline::{Fetch, Invalidation, Pending, Pipeline, Waiter};
+use super::session::{Progress, State};
 use super::shared::cached_item;
 use super::{Counter, SessionId, Shared, ThreadMetrics, Timestamp};
 use crate::cache::{Key, Lookup, MAX_VALUE, ValueBuffer};
@@ -26,7 +26,7 @@ pub enum Wait {
 pub struct Dispatcher {
     pub shared: Arc<Shared>,
     pub metrics: ThreadMetrics,
-    pub pipelines: [Pipeline; 2],
+    pub pipelines: [Pipeline; super::LinkId::ALL.len()],
     /// By hash, the number of the latest fetch.
     recent_fetches: Box<[u64; RECENT_FETCHES]>,
     value: Box<ValueBuffer>,
@@ -49,11 +49,11 @@ impl Dispatcher {
         &mut self,
         request: Request<'_>,
         id: SessionId,
-        client: &mut Client,
+        progress: &mut Progress,
         refuse: bool,
         now: Timestamp,
     ) -> Result<(), Wait> {
-        let is_udp = client.replies.messages.is_some();
+        let is_udp = progress.replies.messages.is_some();
         match request {
             Request::Read(key, format) => {
                 let key = self.shared.table.key(key);
@@ -62,24 +62,26 @@ impl Dispatcher {
                     .filter(|item| item.ttl == Ttl::Never || !format.wants_ttl())
                 {
                     Some(item) => {
-                        client.replies.push(|out| format.write(key.bytes, Some(&item), out));
+                        progress.replies.push(|out| format.write(key.bytes, Some(&item), out));
                         self.metrics.add(if is_udp { Counter::UdpHits } else { Counter::TcpHits });
                     }
-                    None => self.miss(key, format, id, client, refuse, now)?,
+                    None => self.miss(key, format, id, progress, refuse, now)?,
                 }
             }
             Request::Forward(forward) => {
-                let waiter = self.reserve(forward.protocol, id, client, refuse)?;
+                let waiter = self.reserve(forward.protocol, id, progress, refuse)?;
                 self.forward(forward, Some(waiter), now);
             }
-            Request::Answer(bytes, ending) => answer(client, bytes, ending),
+            Request::Answer(bytes, ending) => answer(progress, bytes, ending),
             Request::Close(bytes, ending) => {
-                answer(client, bytes, ending);
-                client.state = State::Closing;
+                answer(progress, bytes, ending);
+                progress.state = State::Closing;
             }
-            Request::Tunnel(..) if is_udp => answer(client, b"ERROR\r\n", Ending::Message),
-            Request::Tunnel(..) if client.replies.awaited() > 0 => return Err(Wait::ForReplies),
-            Request::Tunnel(line, tunnel) => client.state = State::WantsTunnel(line.into(), tunnel),
+            Request::Tunnel(..) if is_udp => answer(progress, b"ERROR\r\n", Ending::Message),
+            Request::Tunnel(..) if progress.replies.awaited() > 0 => return Err(Wait::ForReplies),
+            Request::Tunnel(line, tunnel) => {
+                progress.state = State::WantsTunnel(line.into(), tunnel)
+            }
         }
         Ok(())
     }
@@ -103,19 +105,19 @@ impl Dispatcher {
         key: Key<'_>,
         format: ReplyFormat,
         id: SessionId,
-        client: &mut Client,
+        progress: &mut Progress,
         refuse: bool,
         now: Timestamp,
     ) -> Result<(), Wait> {
         let is_marked = !format.is_meta() && self.shared.stale.contains(key.hash);
         let protocol = if is_marked { format.protocol() } else { Protocol::Text };
-        let waiter = self.reserve(protocol, id, client, refuse)?;
+        let waiter = self.reserve(protocol, id, progress, refuse)?;
         if is_marked {
             self.read_without_token(key, (waiter, format), now);
         } else {
             self.fetch(key, (waiter, format), now);
         }
-        let is_udp = client.replies.messages.is_some();
+        let is_udp = progress.replies.messages.is_some();
         self.metrics.add(if is_udp { Counter::UdpMisses } else { Counter::TcpMisses });
         Ok(())
     }
@@ -137,17 +139,17 @@ impl Dispatcher {
         &self,
         protocol: Protocol,
         session: SessionId,
-        client: &mut Client,
+        progress: &mut Progress,
         refuse: bool,
     ) -> Result<Waiter, Wait> {
-        if client.protocol != protocol && client.replies.awaited() > 0 {
+        if progress.protocol != protocol && progress.replies.awaited() > 0 {
             return Err(Wait::ForReplies);
         }
         if refuse || self.pipelines[protocol as usize].is_full() {
             return Err(Wait::ForRoom);
         }
-        client.protocol = protocol;
-        Ok(Waiter { session, slot: client.replies.reserve() })
+        progress.protocol = protocol;
+        Ok(Waiter { session, slot: progress.replies.reserve() })
     }
 
     #[inline(always)]
@@ -156,7 +158,7 @@ impl Dispatcher {
         let pipeline = &mut self.pipelines[Protocol::Text as usize];
         let recent = &mut self.recent_fetches[key.hash as usize % RECENT_FETCHES];
         // Equal write versions mean that no write has touched the key since that fetch was queued.
-        if let Some(Job::Fetch(earlier)) = pipeline.job(*recent)
+        if let Some(Pending::Fetch(earlier)) = pipeline.request(*recent)
             && earlier.hash == key.hash
             && *earlier.key == *key.bytes
             && write_version.is_some()
@@ -175,14 +177,14 @@ impl Dispatcher {
             sent: now,
             readers: [reader].into(),
         };
-        *recent = pipeline.push(Job::Fetch(fetch));
+        *recent = pipeline.push(Pending::Fetch(fetch));
         self.metrics.add(Counter::Fetches);
     }
 
     pub fn forward(&mut self, forward: Forward<'_>, waiter: Option<Waiter>, now: Timestamp) {
         let Forward { protocol, head, body, framing, delivery, effect } = forward;
         let shared = &*self.shared;
-        let held = match effect {
+        let invalidation = match effect {
             Effect::None => Invalidation::None,
             Effect::Write(key, change) => {
                 let key = shared.table.key(key);
@@ -206,12 +208,12 @@ impl Dispatcher {
         for part in [head, body, framing.fence(&shared.sentinel)] {
             pipeline.unsent.tail().extend_from_slice(part);
         }
-        pipeline.push(Job::Forward { held, waiter, framing, delivery });
+        pipeline.push(Pending::Forward { invalidation, waiter, framing, delivery });
     }
 }
 
-fn answer(client: &mut Client, bytes: &[u8], ending: Ending) {
-    client.replies.push(|out| {
+fn answer(progress: &mut Progress, bytes: &[u8], ending: Ending) {
+    progress.replies.push(|out| {
         out.extend_from_slice(bytes);
         ending
     });

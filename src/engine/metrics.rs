@@ -20,6 +20,12 @@ pub enum Counter {
     Writes,
     TokensReturned,
     Connections,
+    RepeatedReads,
+    Revalidations,
+    MemoryWaits,
+    IdleCloses,
+    BytesRead,
+    BytesWritten,
     DropMalformed,
     DropReflection,
     DropReplyLimit,
@@ -36,6 +42,29 @@ pub enum Counter {
     KernelInvalid,
     KernelOther,
 }
+
+/// Counters that are exported as they are: name, help and counter.
+#[allow(dead_code)]
+pub const TOTALS: &[(&str, &str, Counter)] = &[
+    (
+        "repeated_reads_total",
+        "Times that a client's reads were repeated, to keep their order or to bound memory.",
+        Counter::RepeatedReads,
+    ),
+    (
+        "revalidations_total",
+        "Entries fetched again because memcached is filling up or evicting.",
+        Counter::Revalidations,
+    ),
+    (
+        "memory_waits_total",
+        "Times that a connection waited for buffer memory.",
+        Counter::MemoryWaits,
+    ),
+    ("idle_closes_total", "Connections closed for memcached's idle_timeout.", Counter::IdleCloses),
+    ("client_read_bytes_total", "Bytes read from clients.", Counter::BytesRead),
+    ("client_written_bytes_total", "Bytes written to clients.", Counter::BytesWritten),
+];
 
 const COUNTERS: usize = Counter::KernelOther as usize + 1;
 

@@ -1,16 +1,23 @@
 //! What to do with a request: answer it from the cache, fetch it, or hold its key and forward it.
 //!
-//! Each thread has one [`Engine`]; all share one [`Shared`]. An engine has no sockets and no clock.
-//! Its event loop feeds it clients' bytes and memcached's, with the time, and carries away what it
-//! leaves in its buffers. A connection or a datagram is a *session*, whose replies leave in order
-//! however its hits and misses interleave.
+//! Each worker and relay thread has one [`Engine`] and its [`Link`]s to memcached; all share one
+//! [`Shared`]. There are no sockets and no clock here. The event loop feeds in clients' bytes and
+//! memcached's, with the time, and carries away what is left in the buffers. A connection or a
+//! datagram is a *session*.
+//!
+//! Invariants:
+//! - A write holds its key from before it is sent until memcached has answered it, or else the
+//!   table is paused until memcached can no longer apply it.
+//! - A session's replies leave in the order of its requests, which are on one link at a time.
+//! - Nothing is cached while a link is unhealthy.
 
-mod blackout;
 mod buffer;
 mod completion;
 mod datagram;
 mod dispatch;
+mod link;
 mod metrics;
+mod no_cache;
 mod pipeline;
 mod replies;
 mod reply_limiter;
@@ -25,7 +32,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub use datagram::Drained;
+pub use link::Link;
+#[allow(unused_imports)]
+pub use metrics::TOTALS;
 pub use metrics::{Counter, ThreadMetrics};
+pub use pipeline::LinkId;
 pub use reply_limiter::ReplyLimiter;
 pub use session::{BySession, SessionId, Transport};
 pub use shared::{Shared, Timestamp};
@@ -80,9 +91,9 @@ impl Engine {
     #[inline]
     pub fn next_ready(&mut self, now: Timestamp) -> Option<(SessionId, Transport)> {
         let id = self.sessions.pop_ready()?;
-        let Session { transport, starved, .. } = *self.sessions.get(id)?;
+        let Session { transport, needs_input, .. } = *self.sessions.get(id)?;
         // A datagram gets no more input.
-        if transport == Transport::Tcp || !starved {
+        if transport == Transport::Tcp || !needs_input {
             self.advance(id, now);
         }
         Some((id, transport))
@@ -103,7 +114,7 @@ impl Engine {
         let overloaded = self.sessions.datagrams() > datagram::MAX_WAITING;
         let Some(session) = self.sessions.get(id) else { return };
         let dialect = self.dispatcher.shared.dialect();
-        session.starved = false;
+        session.needs_input = false;
         if session.transport == Transport::Tcp {
             session.active_at = now;
         }
@@ -112,11 +123,11 @@ impl Engine {
             let Some((used, request)) =
                 decoder.decode(session.input.bytes(), dialect, &mut self.scratch)
             else {
-                (session.decoder, session.starved) = (decoder, true);
+                (session.decoder, session.needs_input) = (decoder, true);
                 break;
             };
             let refuse = overloaded && session.transport == Transport::Udp;
-            match self.dispatcher.run(request, id, &mut session.client, refuse, now) {
+            match self.dispatcher.run(request, id, &mut session.progress, refuse, now) {
                 Ok(()) => {
                     session.decoder = decoder;
                     session.consume(used);
@@ -127,7 +138,7 @@ impl Engine {
                     session.abort();
                 }
                 Err(dispatch::Wait::ForRoom) => {
-                    session.client.state = State::Blocked;
+                    session.progress.state = State::Blocked;
                     self.blocked.push_back(id);
                     // While memcached hangs, clients may come and go without end.
                     if self.blocked.len() > 2 * self.sessions.len() {
@@ -141,10 +152,10 @@ impl Engine {
     }
 
     /// Drops datagrams that have waited too long and gives back memory. To be called now and then.
-    pub fn tidy(&mut self, now: Timestamp) {
+    pub fn tick(&mut self, now: Timestamp) {
         self.expire_datagrams(now);
-        self.sessions.shed();
-        self.dispatcher.pipelines.iter_mut().for_each(pipeline::Pipeline::shed);
+        self.sessions.shrink();
+        self.dispatcher.pipelines.iter_mut().for_each(pipeline::Pipeline::shrink);
     }
 
     /// Notes a session's size. While the sessions together hold too much, the worst is ended.
@@ -161,6 +172,7 @@ impl Engine {
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::{
-        Counter, Engine, ReplyLimiter, Shared, Timestamp, Transport as SessionTransport,
+        Counter, Engine, Link, LinkId, ReplyLimiter, SessionId, Shared, Timestamp,
+        Transport as SessionTransport,
     };
 }

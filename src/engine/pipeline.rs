@@ -9,11 +9,43 @@ use super::replies::Slot;
 use super::{SessionId, Timestamp};
 use crate::cache::{Hold, Pause, WriteVersion};
 use crate::protocol::fetch::PING;
-use crate::protocol::{Change, Delivery, Framing, ReplyFormat};
+use crate::protocol::{Change, Delivery, Framing, Protocol, ReplyFormat};
 
 const MAX_IN_FLIGHT: usize = 8192;
-const KEPT_JOBS: usize = 512;
+const KEPT_REQUESTS: usize = 512;
 const MAX_UNSENT: usize = 8 << 20;
+
+/// Names one of a thread's links to memcached.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LinkId {
+    pub protocol: Protocol,
+    /// Large values have links of their own, so that small requests do not queue behind them.
+    pub bulk: bool,
+}
+
+impl LinkId {
+    /// Carries the fetches, and is always open.
+    pub const MAIN: Self = Self { protocol: Protocol::Text, bulk: false };
+    pub const ALL: [Self; 4] = [
+        Self::MAIN,
+        Self { protocol: Protocol::Binary, bulk: false },
+        Self { protocol: Protocol::Text, bulk: true },
+        Self { protocol: Protocol::Binary, bulk: true },
+    ];
+
+    /// Its place in [`LinkId::ALL`].
+    #[inline]
+    pub fn index(self) -> usize {
+        self.protocol as usize + 2 * usize::from(self.bulk)
+    }
+}
+
+impl From<Protocol> for LinkId {
+    #[inline]
+    fn from(protocol: Protocol) -> Self {
+        Self { protocol, bulk: false }
+    }
+}
 
 /// Who gets a reply.
 #[derive(Clone, Copy)]
@@ -37,52 +69,93 @@ pub enum Invalidation {
     All { pause: Pause, delay_seconds: Option<u64>, sent: Timestamp },
 }
 
-pub enum Job {
+/// A request that memcached has yet to answer.
+pub enum Pending {
     Fetch(Fetch),
-    Forward { held: Invalidation, waiter: Option<Waiter>, framing: Framing, delivery: Delivery },
+    Forward {
+        invalidation: Invalidation,
+        waiter: Option<Waiter>,
+        framing: Framing,
+        delivery: Delivery,
+    },
     Ping,
 }
 
-#[derive(Default)]
 pub struct Pipeline {
     pub unsent: Buffer,
     /// The start of a reply whose end has not arrived.
     pub partial: Buffer,
-    jobs: VecDeque<Job>,
-    /// Jobs ever finished, which is the number of the first in `jobs`.
-    finished: u64,
+    requests: VecDeque<Pending>,
+    /// The number of the first in `requests`. Numbers rise in the order that memcached runs them.
+    first: u64,
+    /// Requests from this number on are kept for the next connection.
+    connection_end: u64,
+}
+
+impl Default for Pipeline {
+    fn default() -> Self {
+        Self {
+            unsent: Buffer::default(),
+            partial: Buffer::default(),
+            requests: VecDeque::new(),
+            // Leaves room for `ping_first`.
+            first: 1 << 32,
+            connection_end: u64::MAX,
+        }
+    }
 }
 
 impl Pipeline {
+    /// Changes whenever a request is finished.
+    #[inline]
+    pub fn finished(&self) -> u64 {
+        self.first
+    }
+
+    /// Notes that no later request will be sent on the present connection.
+    pub fn end_connection_here(&mut self) {
+        self.connection_end = self.first + self.requests.len() as u64;
+    }
+
+    #[inline]
+    pub fn connection_is_answered(&self) -> bool {
+        self.first >= self.connection_end
+    }
+
+    pub fn forget_connection(&mut self) {
+        self.connection_end = u64::MAX;
+        self.partial.clear();
+    }
+
     pub fn len(&self) -> usize {
-        self.jobs.len()
+        self.requests.len()
     }
 
     pub fn is_full(&self) -> bool {
-        self.jobs.len() >= MAX_IN_FLIGHT || self.unsent.len() >= MAX_UNSENT
+        self.requests.len() >= MAX_IN_FLIGHT || self.unsent.len() >= MAX_UNSENT
     }
 
-    /// Returns the job's number.
+    /// Returns the request's number.
     #[inline]
-    pub fn push(&mut self, job: Job) -> u64 {
-        self.jobs.push_back(job);
-        self.finished + self.jobs.len() as u64 - 1
+    pub fn push(&mut self, request: Pending) -> u64 {
+        self.requests.push_back(request);
+        self.first + self.requests.len() as u64 - 1
     }
 
     #[inline]
-    pub fn job(&mut self, number: u64) -> Option<&mut Job> {
-        self.jobs.get_mut(number.checked_sub(self.finished)? as usize)
+    pub fn request(&mut self, number: u64) -> Option<&mut Pending> {
+        self.requests.get_mut(number.checked_sub(self.first)? as usize)
     }
 
-    /// For the text protocol.
+    /// Only for a text link.
     pub fn ping(&mut self) {
         self.unsent.tail().extend_from_slice(PING);
-        self.push(Job::Ping);
+        self.push(Pending::Ping);
     }
 
     /// Gives back what a backlog made it take.
-    pub fn shed(&mut self) {
-        self.jobs.shrink_to(KEPT_JOBS.max(2 * self.jobs.len()));
+    pub fn shrink(&mut self) {
+        self.requests.shrink_to(KEPT_REQUESTS.max(2 * self.requests.len()));
         self.unsent.consume(0);
         self.partial.consume(0);
     }
@@ -91,31 +164,31 @@ impl Pipeline {
     pub fn ping_first(&mut self) {
         let rest = std::mem::take(&mut self.unsent);
         self.unsent.tail().extend([PING, rest.bytes()].concat());
-        self.jobs.push_front(Job::Ping);
+        self.requests.push_front(Pending::Ping);
+        self.first -= 1;
     }
 
     /// The key hashes of the fetches that one read is likely to answer.
     pub fn next_fetches(&self) -> impl Iterator<Item = u64> {
-        self.jobs
-            .iter()
-            .take(48)
-            .filter_map(|job| if let Job::Fetch(fetch) = job { Some(fetch.hash) } else { None })
+        self.requests.iter().take(48).filter_map(|request| {
+            if let Pending::Fetch(fetch) = request { Some(fetch.hash) } else { None }
+        })
     }
 
-    /// The job that memcached answers next.
+    /// The request that memcached answers next.
     #[inline]
-    pub fn front(&self) -> Option<&Job> {
-        self.jobs.front()
+    pub fn front(&self) -> Option<&Pending> {
+        self.requests.front().filter(|_| !self.connection_is_answered())
     }
 
     #[inline]
-    pub fn pop(&mut self) -> Option<Job> {
-        let job = self.jobs.pop_front()?;
-        self.finished += 1;
-        if self.jobs.is_empty() {
+    pub fn pop(&mut self) -> Option<Pending> {
+        let request = self.requests.pop_front()?;
+        self.first += 1;
+        if self.requests.is_empty() {
             // Back to the start of its memory, which is still in the caches.
-            self.jobs.clear();
+            self.requests.clear();
         }
-        Some(job)
+        Some(request)
     }
 }

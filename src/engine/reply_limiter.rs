@@ -33,12 +33,12 @@ impl ReplyLimiter {
         Self { own_ports, limit }
     }
 
-    /// False for a source that is a crowd or nobody, or another memcached that would answer back.
+    /// False for a source that is a group or unspecified address, or another memcached that would answer back.
     #[inline(always)]
     pub fn may_answer(&self, source: SocketAddr) -> bool {
         let ip = source.ip();
-        let is_crowd = ip.is_multicast() || matches!(ip, IpAddr::V4(ip) if ip.is_broadcast());
-        !is_crowd
+        let is_group = ip.is_multicast() || matches!(ip, IpAddr::V4(ip) if ip.is_broadcast());
+        !is_group
             && !ip.is_unspecified()
             && source.port() != 0
             && self.own_ports.iter().all(|&own| own != source.port())

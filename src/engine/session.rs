@@ -52,7 +52,7 @@ pub enum State {
 
 /// The part of a session that running a request changes.
 #[derive(Default)]
-pub struct Client {
+pub struct Progress {
     pub replies: Replies,
     pub state: State,
     /// Where its awaited requests are. Two pipelines at once could overtake each other.
@@ -62,11 +62,11 @@ pub struct Client {
 #[derive(Default)]
 pub struct Session {
     pub transport: Transport,
-    pub client: Client,
+    pub progress: Progress,
     pub decoder: Decoder,
     pub input: Buffer,
     /// The input holds no whole request.
-    pub starved: bool,
+    pub needs_input: bool,
     pub input_ended: bool,
     /// A datagram's request id, and the datagrams sent of its current message.
     pub request_id: u16,
@@ -85,8 +85,8 @@ pub struct Session {
 impl Session {
     #[inline]
     pub fn may_run(&self) -> bool {
-        let replies = &self.client.replies;
-        matches!(self.client.state, State::Running)
+        let replies = &self.progress.replies;
+        matches!(self.progress.state, State::Running)
             && replies.awaited() < self.window
             && replies.backlog() < MAX_BACKLOG
     }
@@ -113,20 +113,20 @@ impl Session {
 
     pub fn is_finished(&self) -> bool {
         let runs_no_more =
-            matches!(self.client.state, State::Closing) || (self.starved && self.input_ended);
-        runs_no_more && self.client.replies.is_empty()
+            matches!(self.progress.state, State::Closing) || (self.needs_input && self.input_ended);
+        runs_no_more && self.progress.replies.is_empty()
     }
 
     /// Gives up on what is awaited; what is ready is still sent.
     pub fn fail(&mut self) {
-        self.client.state = State::Closing;
-        self.client.replies.abandon_awaited();
+        self.progress.state = State::Closing;
+        self.progress.replies.abandon_awaited();
         self.input.clear();
     }
 
     pub fn abort(&mut self) {
         self.fail();
-        self.client.replies.clear();
+        self.progress.replies.clear();
     }
 }
 
@@ -159,7 +159,7 @@ pub struct Sessions {
     all: Vec<Session>,
     free: Vec<u32>,
     /// How many at the bottom of `free` have no buffers.
-    shed: usize,
+    shrink: usize,
     ready: VecDeque<SessionId>,
     datagrams: usize,
     buffered: usize,
@@ -172,15 +172,15 @@ impl Sessions {
             self.all.push(Session::default());
             self.all.len() as u32 - 1
         });
-        self.shed = self.shed.min(self.free.len());
+        self.shrink = self.shrink.min(self.free.len());
         let is_datagram = transport == Transport::Udp;
         self.datagrams += usize::from(is_datagram);
         let session = &mut self.all[index as usize];
         (session.open, session.transport, session.input_ended) = (true, transport, is_datagram);
-        (session.decoder, session.client.state) = (Decoder::default(), State::Running);
-        (session.skip, session.sequence, session.window, session.starved) =
+        (session.decoder, session.progress.state) = (Decoder::default(), State::Running);
+        (session.skip, session.sequence, session.window, session.needs_input) =
             (0, 0, FIRST_WINDOW, true);
-        session.client.replies.begin(is_datagram);
+        session.progress.replies.begin(is_datagram);
         (SessionId { index, generation: session.generation }, session)
     }
 
@@ -192,7 +192,7 @@ impl Sessions {
     #[inline]
     pub fn close(&mut self, id: SessionId) {
         let Some(session) = self.get(id) else { return };
-        if session.input.len() > 0 || !session.client.replies.is_empty() {
+        if session.input.len() > 0 || !session.progress.replies.is_empty() {
             session.abort();
         }
         (session.open, session.queued) = (false, false);
@@ -240,19 +240,19 @@ impl Sessions {
     #[inline]
     pub fn account(&mut self, id: SessionId) {
         let Some(session) = self.get(id) else { return };
-        let size = session.input.len() + session.client.replies.backlog();
+        let size = session.input.len() + session.progress.replies.backlog();
         let before = std::mem::replace(&mut session.accounted, size);
         self.buffered = self.buffered + size - before;
     }
 
     /// Frees the buffers of all but the closed sessions that are next to be reused.
-    pub fn shed(&mut self) {
+    pub fn shrink(&mut self) {
         let spare = self.free.len().saturating_sub(KEPT_SESSIONS);
-        for &index in self.free.get(self.shed..spare).unwrap_or_default() {
+        for &index in self.free.get(self.shrink..spare).unwrap_or_default() {
             let session = &mut self.all[index as usize];
             *session = Session { generation: session.generation, ..Session::default() };
         }
-        self.shed = self.shed.max(spare);
+        self.shrink = self.shrink.max(spare);
     }
 
     /// Ends the session that has sat on the most bytes for the longest.

@@ -2,9 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use super::blackout::Blackouts;
+use super::no_cache::NoCacheWindows;
 use super::reply_limiter::ReplyLimiter;
 use super::stale::StaleMarks;
 use crate::cache::{Key, Meta, Table, WriteVersion};
@@ -36,6 +37,8 @@ impl Timestamp {
     }
 }
 
+type BackendObserver = Box<dyn Fn(bool) + Send>;
+
 pub struct Shared {
     pub table: Table,
     pub limiter: ReplyLimiter,
@@ -43,8 +46,10 @@ pub struct Shared {
     pub sampling: AtomicBool,
     pub(super) stale: StaleMarks,
     pub(super) sentinel: Sentinel,
-    blackouts: Blackouts,
+    no_cache: NoCacheWindows,
     max_age_ms: u64,
+    backend_down: AtomicBool,
+    backend_observer: Mutex<Option<BackendObserver>>,
     dialect: AtomicDialect,
     /// memcached's idea of the Unix time at `Timestamp(0)`.
     unix_time_at_start: AtomicI64,
@@ -58,10 +63,35 @@ impl Shared {
             sampling: false.into(),
             stale: StaleMarks::default(),
             sentinel: Sentinel::new(rand::random(), rand::random()),
-            blackouts: Blackouts::default(),
+            no_cache: NoCacheWindows::default(),
             max_age_ms: max_age.as_millis().try_into().unwrap_or(u64::MAX),
+            backend_down: false.into(),
+            backend_observer: Mutex::default(),
             dialect: AtomicDialect::default(),
             unix_time_at_start: 0.into(),
+        }
+    }
+
+    /// True while nothing listens at memcached's address, and so clients must be refused. A
+    /// memcached that only hangs is not down.
+    #[inline]
+    pub fn backend_is_down(&self) -> bool {
+        self.backend_down.load(Relaxed)
+    }
+
+    /// Has `observer` told of each change to [`Shared::backend_is_down`] before it shows there.
+    /// It replaces any earlier one.
+    pub fn observe_backend(&self, observer: impl Fn(bool) + Send + 'static) {
+        let mut slot = self.backend_observer.lock().unwrap_or_else(PoisonError::into_inner);
+        observer(self.backend_is_down());
+        *slot = Some(Box::new(observer));
+    }
+
+    pub(super) fn set_backend_down(&self, down: bool) {
+        let observer = self.backend_observer.lock().unwrap_or_else(PoisonError::into_inner);
+        if self.backend_is_down() != down {
+            observer.iter().for_each(|observer| observer(down));
+            self.backend_down.store(down, Relaxed);
         }
     }
 
@@ -94,13 +124,13 @@ impl Shared {
     /// between `sent` and `confirmed`. It strikes up to a second before its time, by that clock.
     pub fn expect_flush(&self, delay_seconds: u64, sent: Timestamp, confirmed: Timestamp) {
         let from = (sent.millis() + delay_seconds * 1000).saturating_sub(CLOCK_SLACK_MS + 1000);
-        self.blackouts.add(from..confirmed.millis() + delay_seconds * 1000 + CLOCK_SLACK_MS);
+        self.no_cache.add(from..confirmed.millis() + delay_seconds * 1000 + CLOCK_SLACK_MS);
         self.table.clear();
     }
 
     /// Keeps the cache empty for a second: memcached has a write whose confirmation will not come.
     pub fn expect_unconfirmed_write(&self, now: Timestamp) {
-        self.blackouts.add(0..now.millis() + 1000);
+        self.no_cache.add(0..now.millis() + 1000);
         self.table.clear();
     }
 
@@ -120,7 +150,7 @@ impl Shared {
             Ttl::Seconds(_) | Ttl::Unknown => return false,
         };
         let expires = sent.millis().saturating_add(lifetime.min(self.max_age_ms));
-        let expires = expires.min(self.blackouts.next_start(sent.millis()));
+        let expires = expires.min(self.no_cache.next_start(sent.millis()));
         let marks = ttl_mark | if item.base64_key { BASE64_KEY } else { 0 };
         let Ok(flags) = u32::try_from(item.flags) else { return false };
         item.recache == Recache::default()

@@ -10,7 +10,7 @@ const READ_AHEAD: usize = 64 << 10;
 
 /// What a connection needs of its event loop, besides having its output sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Needs {
+pub struct StreamInterest {
     pub input: bool,
     /// There is room for more bytes from its tunnel.
     pub tunnel_input: bool,
@@ -20,7 +20,12 @@ pub struct Needs {
 impl Engine {
     pub fn open_stream(&mut self) -> SessionId {
         self.dispatcher.metrics.add(Counter::Connections);
-        self.sessions.open(Transport::Tcp).0
+        let (id, session) = self.sessions.open(Transport::Tcp);
+        if self.dispatcher.shared.backend_is_down() {
+            session.abort();
+            self.sessions.mark_ready(id);
+        }
+        id
     }
 
     /// Takes a client's bytes. None at all means that it has finished sending.
@@ -40,39 +45,40 @@ impl Engine {
     }
 
     pub fn stream_output(&mut self, id: SessionId) -> &[u8] {
-        self.sessions.get(id).map_or(&[], |session| session.client.replies.output.bytes())
+        self.sessions.get(id).map_or(&[], |session| session.progress.replies.output.bytes())
     }
 
     pub fn stream_sent(&mut self, id: SessionId, count: usize) {
         let Some(session) = self.sessions.get(id) else { return };
-        session.client.replies.output.consume(count);
-        if !session.starved && session.may_run() {
+        session.progress.replies.output.consume(count);
+        if !session.needs_input && session.may_run() {
             self.sessions.mark_ready(id);
         }
         self.sessions.account(id);
     }
 
-    pub fn stream_needs(&mut self, id: SessionId) -> Needs {
+    pub fn stream_needs(&mut self, id: SessionId) -> StreamInterest {
         let Some(session) = self.sessions.get(id) else {
-            return Needs { closing: true, ..Needs::default() };
+            return StreamInterest { closing: true, ..StreamInterest::default() };
         };
-        if matches!(session.client.state, State::InTunnel(tunnel) if tunnel.is_endless()) {
+        if matches!(session.progress.state, State::InTunnel(tunnel) if tunnel.is_endless()) {
             // memcached runs nothing that a watcher sends, and drops it when it stops sending.
             session.input.clear();
             if session.input_ended {
                 session.fail();
             }
         }
-        Needs {
-            input: !session.input_ended && (session.starved || session.input.len() < READ_AHEAD),
-            tunnel_input: session.client.replies.backlog() < MAX_BACKLOG,
+        StreamInterest {
+            input: !session.input_ended
+                && (session.needs_input || session.input.len() < READ_AHEAD),
+            tunnel_input: session.progress.replies.backlog() < MAX_BACKLOG,
             closing: session.is_finished(),
         }
     }
 
     /// The line to send down a new connection to memcached, if the session has just asked for one.
     pub fn take_tunnel_request(&mut self, id: SessionId) -> Option<Box<[u8]>> {
-        let state = &mut self.sessions.get(id)?.client.state;
+        let state = &mut self.sessions.get(id)?.progress.state;
         let State::WantsTunnel(line, tunnel) = state else { return None };
         let line = std::mem::take(line);
         *state = State::InTunnel(*tunnel);
@@ -83,13 +89,13 @@ impl Engine {
     pub fn tunnel_received(&mut self, id: SessionId, bytes: &[u8]) -> bool {
         self.sessions.mark_ready(id);
         let Some(session) = self.sessions.get(id) else { return false };
-        let State::InTunnel(tunnel) = &mut session.client.state else { return false };
-        session.client.replies.output.tail().extend_from_slice(bytes);
+        let State::InTunnel(tunnel) = &mut session.progress.state else { return false };
+        session.progress.replies.output.tail().extend_from_slice(bytes);
         if bytes.is_empty() {
             session.fail();
         } else if tunnel.ends_in(bytes) {
-            session.client.state = State::Running;
+            session.progress.state = State::Running;
         }
-        matches!(session.client.state, State::InTunnel(_))
+        matches!(session.progress.state, State::InTunnel(_))
     }
 }

@@ -13,10 +13,11 @@ fn a_restarted_memcached_empties_the_cache() {
     udp.heat("k");
     drop(first);
     appliance.wait_for_readiness(503).unwrap();
-    assert_eq!(Tcp::connect(&lab.client, SERVER).ask("get k\r\n"), "");
+    assert_eq!(tcp.read_until(b"\n"), b"");
     let second = memcached(&lab);
     appliance.wait_for_readiness(200).unwrap();
     assert_eq!(udp.heat("k"), "END\r\n");
+    let mut tcp = Tcp::connect(&lab.client, SERVER);
     tcp.set("k", "again");
     assert_eq!(udp.heat("k"), found("k", "again"));
     assert_eq!(tcp.stat("get_hits"), 1);

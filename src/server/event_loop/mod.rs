@@ -12,15 +12,14 @@ use crossbeam_channel::Sender;
 
 pub use poller::{Interest, Poller, wait_for_input};
 
-use crate::engine::{Engine, Shared, ThreadMetrics, Timestamp};
-use crate::protocol::Protocol;
+use crate::engine::{Engine, LinkId, Shared, ThreadMetrics, Timestamp};
 use crate::server::backend::Connector;
-use link::Link;
+use link::LinkSocket;
 
 /// How often a thread reports, and so the longest that it sleeps.
 pub const TICK: Duration = Duration::from_millis(100);
 /// Poller tokens below this belong to the links.
-pub const FIRST_TOKEN: u64 = 2;
+pub const FIRST_TOKEN: u64 = LinkId::ALL.len() as u64;
 const READ_SIZE: usize = 256 << 10;
 
 /// What every thread of one appliance is given.
@@ -64,7 +63,7 @@ pub struct EventLoop {
     pub context: Arc<Context>,
     /// For one read at a time.
     pub buffer: Box<[u8]>,
-    links: [Link; 2],
+    links: [LinkSocket; LinkId::ALL.len()],
     source: Source,
     ticked_at: Timestamp,
     timed_hits: u64,
@@ -72,12 +71,12 @@ pub struct EventLoop {
 
 impl EventLoop {
     pub fn new(context: Arc<Context>, source: Source) -> io::Result<Self> {
+        let engine = Engine::new(context.shared.clone());
         Ok(Self {
-            engine: Engine::new(context.shared.clone()),
             poller: Poller::new()?,
             buffer: vec![0; READ_SIZE].into(),
-            links: [Protocol::Text, Protocol::Binary]
-                .map(|protocol| Link::new(protocol, context.clone())),
+            links: LinkId::ALL.map(|id| LinkSocket::new(id, &engine, context.clone())),
+            engine,
             context,
             source,
             ticked_at: Timestamp::default(),
@@ -92,7 +91,7 @@ impl EventLoop {
         true
     }
 
-    /// Sends memcached what the engine has for it, in one write for each protocol.
+    /// Sends memcached what the engine has for it, in one write for each link.
     #[inline]
     pub fn flush(&mut self, now: Timestamp) {
         for link in &mut self.links {
@@ -100,12 +99,11 @@ impl EventLoop {
         }
     }
 
-    /// How long the thread may sleep. Unsent requests may be waiting out a link's backoff.
+    /// How long the thread may sleep. A link may be waiting out its backoff.
     pub fn timeout(&self) -> Duration {
-        let has_unsent = [Protocol::Text, Protocol::Binary]
-            .iter()
-            .any(|&protocol| !self.engine.unsent(protocol).is_empty());
-        if has_unsent { TICK / 10 } else { TICK }
+        let is_reconnecting =
+            self.links.iter().any(|socket| socket.link.is_reconnecting(&self.engine));
+        if is_reconnecting { TICK / 10 } else { TICK }
     }
 
     /// Records the hits since the last call as having taken from `start` until now.
@@ -126,9 +124,9 @@ impl EventLoop {
     /// Minds the timeouts and reports to the control thread.
     pub fn tick(&mut self, now: Timestamp, frames_out: usize) {
         self.ticked_at = now;
-        self.engine.tidy(now);
-        for link in &mut self.links {
-            link.tick(&mut self.engine, now);
+        self.engine.tick(now);
+        for socket in &mut self.links {
+            socket.link.tick(&mut self.engine, now);
         }
         self.time_hits(now);
         let (sessions, buffered_bytes) = self.engine.load();

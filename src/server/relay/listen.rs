@@ -35,10 +35,10 @@ impl Listeners {
             }
             for set in &mut sets {
                 let socket = bind(&mut address, endpoint.udp);
-                let mend = "give --listen an address of this host and a port that is free";
+                let fix = "give --listen an address of this host and a port that is free";
                 set.0.push((
                     endpoint,
-                    socket.with_context(|| format!("cannot serve {endpoint}; {mend}"))?,
+                    socket.with_context(|| format!("cannot serve {endpoint}; {fix}"))?,
                 ));
             }
         }

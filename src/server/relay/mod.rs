@@ -35,9 +35,10 @@ impl Relay {
         context: Arc<Context>,
         number: usize,
         listeners: Listeners,
-        _steering: Arc<Steering>,
+        steering: Arc<Steering>,
         max_connections: usize,
     ) -> io::Result<Self> {
+        context.shared.observe_backend(move |is_down| steering.refuse(is_down));
         let event_loop = EventLoop::new(context, Source::Relay(number))?;
         for (token, (_, socket)) in (FIRST_TOKEN..).zip(listeners.iter()) {
             event_loop.poller.add(socket, token, Interest::READ)?;

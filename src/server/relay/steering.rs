@@ -12,7 +12,7 @@ use libbpf_rs::{Link, MapCore, MapFlags};
 use super::Listeners;
 use crate::server::xdp::{bpf_address, leak_object};
 
-#[allow(clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]
+#[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]
 mod skeleton {
     include!(concat!(env!("OUT_DIR"), "/steer.skel.rs"));
 }
@@ -41,6 +41,13 @@ impl Steering {
         if let Some(shared) = self.skeleton().maps.bss_data.as_deref_mut() {
             shared.backend = address(backend);
             shared.own_ports[usize::from(port.to_be())] = is_own.into();
+        }
+    }
+
+    /// Has new connections and datagrams refused, as a closed port refuses them.
+    pub fn refuse(&self, refusing: bool) {
+        if let Some(shared) = self.skeleton().maps.bss_data.as_deref_mut() {
+            shared.refusing = refusing.into();
         }
     }
 
