@@ -5,10 +5,10 @@
 mod cache {
     pub mod config;
     pub mod entry;
-    pub mod gate;
     pub mod geometry;
     pub mod holds;
     pub mod policy;
+    pub mod seqlock;
     pub mod shard;
     pub mod table;
     pub mod writer;

@@ -5,10 +5,10 @@
 mod api;
 mod config;
 mod entry;
-mod gate;
 mod geometry;
 mod holds;
 pub mod policy;
+mod seqlock;
 mod shard;
 mod sync;
 mod table;

@@ -6,9 +6,9 @@ use foldhash::quality::SeedableRandomState;
 
 use super::config::ConfigError;
 use super::entry::{MAX_KEY, MAX_VALUE, Meta, ValueBuffer};
-use super::gate::{Gate, Plan};
 use super::geometry::{Geometry, HOLD_STRIPES_PER_SHARD, SHARD_OVERHEAD};
 use super::holds::{Hold, Holds, Pause, WriteVersion};
+use super::seqlock::{Gate, Plan};
 use super::shard::{self, Set, Shard};
 use super::sync::{
     AtomicU64, Mutex, MutexGuard, Ordering::Relaxed, READ_ATTEMPTS, Words, prefetch,

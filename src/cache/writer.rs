@@ -7,8 +7,8 @@
 use std::hash::BuildHasher;
 
 use super::entry::{self, Entry, Meta};
-use super::gate::{Gate, Plan};
 use super::geometry::Geometry;
+use super::seqlock::{Gate, Plan};
 use super::shard::{self, Shard};
 use super::sync::Ordering::Relaxed;
 use crate::cache::policy::{Access, MAX_WAYS, Sets, Stats, Way};

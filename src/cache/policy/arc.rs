@@ -1,7 +1,7 @@
 //! Adaptive replacement: one LRU for keys seen once, one for keys seen again, and a ghost list
 //! behind each. A hit in a ghost list moves the boundary in that list's favour.
 
-use super::store::{Class, Ghosts, Queues, Store};
+use super::containers::{Class, Ghosts, Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 const ONCE: Class = 0;

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use super::store::Store;
+use super::containers::Store;
 use super::{Access, Params, Policy, Way};
 
 pub struct Belady<S: Store> {

@@ -8,7 +8,7 @@
 //! A challenger that returns at once shows that the window is too narrow; one that returns just
 //! before it would be forgotten, that frequency matters more. The window follows.
 
-use super::store::{Class, Ghosts, Queues, Store};
+use super::containers::{Class, Ghosts, Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 const MAX_HP: u8 = 15;

@@ -1,6 +1,6 @@
 //! FIFO with a second chance: an entry that was hit goes round again.
 
-use super::store::{Queues, Store, mask_of};
+use super::containers::{Queues, Store, mask_of};
 use super::{Access, Params, Policy, Way};
 
 pub struct Clock<S: Store> {

@@ -1,6 +1,6 @@
 //! First in, first out.
 
-use super::store::{Queues, Store};
+use super::containers::{Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 pub struct Fifo<S: Store>(S::Queues);

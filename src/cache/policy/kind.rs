@@ -4,8 +4,8 @@ use std::fmt;
 
 use clap::ValueEnum;
 
+use super::containers::{Linked, Packed, Store};
 use super::sets::{Sets, SetsOf};
-use super::store::{Linked, Packed, Store};
 use super::{
     MAX_WAYS, Params, arc, belady, bmc, bmc_challenger, challenger, clock, fifo, larc, lfru, lfu,
     lru, lru_challenger, mru, random, s3_fifo, sieve, srrip, tinylfu, tree_plru,

@@ -1,8 +1,8 @@
 //! Lazy adaptive replacement: LRU that, once full, admits a key on its second miss. The list of
 //! first misses shrinks with hits and grows with misses, between 10% and 90% of the set.
 
+use super::containers::{Ghosts, Store};
 use super::lru::Lru;
-use super::store::{Ghosts, Store};
 use super::{Access, Params, Policy, Way};
 
 pub struct Larc<S: Store> {

@@ -1,7 +1,7 @@
 //! An LRU half over an LFU half: new and newly hit entries stay in the first, its overflow sinks
 //! into the second, and the least often hit there leaves.
 
-use super::store::{Class, MAX_CLASS, Queues, Store};
+use super::containers::{Class, MAX_CLASS, Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 /// Below this class an entry's class is its hit count.

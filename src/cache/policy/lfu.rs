@@ -1,6 +1,6 @@
 //! The least frequently used entry leaves, the oldest on ties. An entry's class is its hit count.
 
-use super::store::{MAX_CLASS, Queues, Store};
+use super::containers::{MAX_CLASS, Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 pub struct Lfu<S: Store>(S::Queues);

@@ -1,6 +1,6 @@
 //! The least recently used entry leaves.
 
-use super::store::{Queues, Store};
+use super::containers::{Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 pub struct Lru<S: Store>(S::Queues);

@@ -1,8 +1,8 @@
 //! LRU behind a gate: a full set admits a key only once it has missed HP more times with no other
 //! miss in between.
 
+use super::containers::Store;
 use super::lru::Lru;
-use super::store::Store;
 use super::{Access, Params, Policy, Way};
 
 pub struct LruChallenger<S: Store> {

@@ -1,7 +1,7 @@
 //! Replacement policies, a file each, shared by the live cache and the simulator.
 //!
 //! A policy governs one set and knows its entries only by way number. It is written against the
-//! containers in [`store`], which come packed for sets of up to 32 ways and linked for a fully
+//! containers in [`containers`], which come packed for sets of up to 32 ways and linked for a fully
 //! associative cache, so one text serves both.
 
 mod arc;
@@ -10,6 +10,7 @@ mod bmc;
 mod bmc_challenger;
 mod challenger;
 mod clock;
+mod containers;
 mod fifo;
 mod kind;
 mod larc;
@@ -24,7 +25,6 @@ mod sets;
 mod sieve;
 mod srrip;
 mod stats;
-mod store;
 #[cfg(test)]
 mod tests;
 mod tinylfu;

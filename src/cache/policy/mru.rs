@@ -1,6 +1,6 @@
 //! The most recently used entry leaves, which suits loops larger than the cache.
 
-use super::store::{Queues, Store};
+use super::containers::{Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 pub struct Mru<S: Store>(S::Queues);

@@ -3,7 +3,7 @@
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::SplitMix64;
 
-use super::store::Store;
+use super::containers::Store;
 use super::{Access, Params, Policy, Way};
 
 pub struct Random<S: Store> {

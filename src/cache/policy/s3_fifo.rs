@@ -1,7 +1,7 @@
 //! S3-FIFO: new keys wait in a small queue (10%); those hit twice there, or remembered by the ghost
 //! queue, go to the main one, where each hit buys another lap, up to three.
 
-use super::store::{Class, Ghosts, Queues, Store, mask_of};
+use super::containers::{Class, Ghosts, Queues, Store, mask_of};
 use super::{Access, Params, Policy, Way};
 
 const SMALL: Class = 0;

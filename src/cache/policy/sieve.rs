@@ -1,6 +1,6 @@
 //! SIEVE: a hand sweeps from old to new, sparing entries that were hit and leaving them in place.
 
-use super::store::{Queues, Store, mask_of};
+use super::containers::{Queues, Store, mask_of};
 use super::{Access, Params, Policy, Way};
 
 pub struct Sieve<S: Store> {

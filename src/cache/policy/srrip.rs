@@ -1,7 +1,7 @@
 //! Static re-reference interval prediction with two bits: entries arrive predicted "long", a hit
 //! predicts "near", and one predicted "distant" leaves. If there is none, all age by a step.
 
-use super::store::{Class, Queues, Store};
+use super::containers::{Class, Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 const NEAR: u8 = 0;

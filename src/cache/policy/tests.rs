@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
-use super::store::{Linked, Packed};
+use super::containers::{Linked, Packed};
 use super::*;
 
 /// Drives one set as a cache would, checks each answer, and returns the victims in order.

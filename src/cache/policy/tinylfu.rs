@@ -1,7 +1,7 @@
 //! W-TinyLFU: a 1% LRU window before a segmented LRU. What falls out of the window displaces the
 //! main part's victim only if a count-min sketch has seen it more often.
 
-use super::store::{Class, Queues, Store};
+use super::containers::{Class, Queues, Store};
 use super::{Access, Params, Policy, Way};
 
 const PROBATION: Class = 0;

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::store::Store;
+use super::containers::Store;
 use super::{Access, Params, Policy, Way};
 
 #[derive(Clone, Copy, Default)]
