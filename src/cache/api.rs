@@ -25,7 +25,7 @@ use crate::cache::policy::Stats;
 /// ```
 pub struct Cache {
     pub(super) table: Table,
-    born: Instant,
+    created: Instant,
     hits: AtomicU64,
     misses: AtomicU64,
 }
@@ -34,7 +34,7 @@ impl Cache {
     /// Reserves all of the cache's memory.
     pub fn new(config: Config) -> Result<Self, ConfigError> {
         let table = Table::new(Geometry::new(&config)?, rand::random())?;
-        Ok(Self { table, born: Instant::now(), hits: 0.into(), misses: 0.into() })
+        Ok(Self { table, created: Instant::now(), hits: 0.into(), misses: 0.into() })
     }
 
     /// The key's value, if it is present and has not expired.
@@ -96,6 +96,6 @@ impl Cache {
     }
 
     fn now(&self) -> u64 {
-        self.born.elapsed().as_millis() as u64
+        self.created.elapsed().as_millis() as u64
     }
 }

@@ -9,8 +9,8 @@ use crate::cache::policy::{Params, PolicyKind};
 
 const WAYS_PER_SHARD: usize = 512;
 /// The entry that fills ways and arena at the same time: a 16-byte key and a 32-byte value.
-const PLANNED_WORDS: usize = entry::words(16, 32);
-/// A shard's gate, lock, counters and allocator headers, rounded up.
+const NOMINAL_WORDS: usize = entry::words(16, 32);
+/// A shard's seqlock, mutex, counters and allocator headers, rounded up.
 pub const SHARD_OVERHEAD: usize = 256;
 pub const HOLD_STRIPES_PER_SHARD: usize = 64;
 
@@ -36,7 +36,7 @@ impl Geometry {
         let sets = WAYS_PER_SHARD.div_ceil(params.ways);
         // No header straddles more cache lines than it must.
         let set_words = (1 + params.ways.div_ceil(8) + params.ways.div_ceil(4)).next_power_of_two();
-        let capacity = sets * params.ways * PLANNED_WORDS;
+        let capacity = sets * params.ways * NOMINAL_WORDS;
         let shard_words = (sets * set_words + capacity + capacity / 10).next_multiple_of(8);
         let one = Self {
             policy: config.policy,
@@ -59,7 +59,7 @@ impl Geometry {
 
     /// How many entries of this size fit.
     pub fn entries(&self, key_len: usize, value_len: usize) -> usize {
-        self.shards * (self.capacity / entry::words(key_len, value_len).max(PLANNED_WORDS))
+        self.shards * (self.capacity / entry::words(key_len, value_len).max(NOMINAL_WORDS))
     }
 
     /// The memory in which a table like this one holds `entries` of this size.

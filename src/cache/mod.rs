@@ -1,6 +1,12 @@
 //! The cache: one N-way set-associative table in fixed memory, shared by all threads.
 //!
-//! [`Table`] is what the appliance uses; [`Cache`] and [`Through`] are its public faces.
+//! [`Table`] is what the server uses; [`Cache`] and [`Through`] are the public API over it. The
+//! folder starts no thread and imports no other folder, and the table is passed the time.
+//!
+//! The table is divided into shards. A reader checks a shard's [`seqlock`] and never blocks: if
+//! writes keep overlapping it, it misses. A writer takes the shard's mutex. Two invariants hold:
+//! a read returns a whole entry of its own key or nothing, and a fill whose fetch overlapped a
+//! write to its key is refused (see [`holds`]).
 
 mod api;
 mod config;

@@ -1,63 +1,63 @@
-//! A shard's sequence lock: readers write nothing, and learn afterwards whether they were disturbed.
+//! A shard's seqlock (sequence lock): readers write nothing, and retry if a write overlapped them.
 
 use super::sync::Ordering::{Acquire, Relaxed, Release};
 use super::sync::{AtomicU64, fence};
 
 /// What a reader needs to know before it looks into a shard.
 #[derive(Clone, Copy)]
-pub struct Plan {
+pub struct ShardShape {
     /// The table's epoch when the shard was last emptied. In any other, the shard counts as empty.
     pub epoch: u32,
     /// How many of its sets the shard uses.
     pub sets: usize,
 }
 
-pub struct Gate {
+pub struct SeqLock {
     /// Odd while the shard is being changed.
     version: AtomicU64,
-    plan: AtomicU64,
+    shape: AtomicU64,
 }
 
-impl Gate {
-    pub fn new(plan: Plan) -> Self {
-        Self { version: AtomicU64::new(0), plan: AtomicU64::new(pack(plan)) }
+impl SeqLock {
+    pub fn new(shape: ShardShape) -> Self {
+        Self { version: AtomicU64::new(0), shape: AtomicU64::new(pack(shape)) }
     }
 
     #[inline]
-    pub fn plan(&self) -> Plan {
-        let word = self.plan.load(Relaxed);
-        Plan { epoch: (word >> 32) as u32, sets: word as u32 as usize }
+    pub fn shape(&self) -> ShardShape {
+        let word = self.shape.load(Relaxed);
+        ShardShape { epoch: (word >> 32) as u32, sets: word as u32 as usize }
     }
 
-    /// Only between [`Gate::close`] and [`Gate::open`].
-    pub fn set_plan(&self, plan: Plan) {
-        self.plan.store(pack(plan), Relaxed);
+    /// Only between [`SeqLock::begin_write`] and [`SeqLock::end_write`].
+    pub fn set_shape(&self, shape: ShardShape) {
+        self.shape.store(pack(shape), Relaxed);
     }
 
-    /// Starts a read; `None` while a writer is inside.
+    /// Starts a read; `None` during a write.
     #[inline]
-    pub fn enter(&self) -> Option<u64> {
+    pub fn begin_read(&self) -> Option<u64> {
         Some(self.version.load(Acquire)).filter(|version| version % 2 == 0)
     }
 
-    /// Whether all that was read since [`Gate::enter`] belongs together.
+    /// Whether no write has begun since [`SeqLock::begin_read`], so the reads were consistent.
     #[inline]
-    pub fn undisturbed(&self, version: u64) -> bool {
+    pub fn validate(&self, version: u64) -> bool {
         fence(Acquire);
         self.version.load(Relaxed) == version
     }
 
     /// Starts a change. The caller holds the shard's lock.
-    pub fn close(&self) {
+    pub fn begin_write(&self) {
         self.version.store(self.version.load(Relaxed) + 1, Relaxed);
         fence(Release);
     }
 
-    pub fn open(&self) {
+    pub fn end_write(&self) {
         self.version.store(self.version.load(Relaxed) + 1, Release);
     }
 }
 
-fn pack(plan: Plan) -> u64 {
-    u64::from(plan.epoch) << 32 | plan.sets as u64
+fn pack(shape: ShardShape) -> u64 {
+    u64::from(shape.epoch) << 32 | shape.sets as u64
 }

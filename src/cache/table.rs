@@ -8,12 +8,12 @@ use super::config::ConfigError;
 use super::entry::{MAX_KEY, MAX_VALUE, Meta, ValueBuffer};
 use super::geometry::{Geometry, HOLD_STRIPES_PER_SHARD, SHARD_OVERHEAD};
 use super::holds::{Hold, Holds, Pause, WriteVersion};
-use super::seqlock::{Gate, Plan};
+use super::seqlock::{SeqLock, ShardShape};
 use super::shard::{self, Set, Shard};
 use super::sync::{
     AtomicU64, Mutex, MutexGuard, Ordering::Relaxed, READ_ATTEMPTS, Words, prefetch,
 };
-use super::writer::{Ledger, Writer, hash_key};
+use super::writer::{ShardState, Writer, hash_key};
 use crate::cache::policy::{Access, Stats, Way};
 
 /// A key with its hash, from [`Table::key`].
@@ -33,19 +33,19 @@ pub enum Lookup {
 }
 
 /// What every thread reads of a shard before it touches the shard itself.
-struct Door {
-    gate: Gate,
+struct ShardHeader {
+    seqlock: SeqLock,
     /// For prefetching: the state of the sets' policies, and the object through which it is reached.
     policy_address: usize,
     dispatch_address: usize,
 }
 
-/// Keeps a value that threads write off the cache lines of its neighbours.
+/// Prevents false sharing: a value that threads write gets cache lines of its own.
 #[repr(align(64))]
-struct Apart<T>(T);
+struct CachePadded<T>(T);
 
 /// Counts entries across shards, for the peak.
-struct Census {
+struct EntryCount {
     /// An epoch above the entries stored in it.
     size: AtomicU64,
     peak: AtomicU64,
@@ -54,43 +54,46 @@ struct Census {
 pub struct Table {
     geometry: Geometry,
     words: Words,
-    doors: Box<[Door]>,
-    ledgers: Box<[Apart<Mutex<Ledger>>]>,
+    headers: Box<[ShardHeader]>,
+    states: Box<[CachePadded<Mutex<ShardState>>]>,
     policy_bytes: usize,
     holds: Holds,
     /// Secret, so that clients cannot aim keys at one set.
     hasher: SeedableRandomState,
-    census: Apart<Census>,
+    entry_count: CachePadded<EntryCount>,
 }
 
 impl Table {
     pub fn new(geometry: Geometry, seed: u64) -> Result<Self, ConfigError> {
-        debug_assert!(size_of::<Door>() + size_of::<Ledger>() < SHARD_OVERHEAD);
+        debug_assert!(size_of::<ShardHeader>() + size_of::<ShardState>() < SHARD_OVERHEAD);
         let words =
             Words::zeroed(geometry.shards * geometry.shard_words).map_err(ConfigError::Reserve)?;
-        let (mut doors, mut ledgers) =
+        let (mut headers, mut states) =
             (Vec::with_capacity(geometry.shards), Vec::with_capacity(geometry.shards));
         let mut policy_bytes = 0;
         for _ in 0..geometry.shards {
             let policy = geometry.policy.sets(geometry.sets, geometry.params);
             let policy_address;
             (policy_address, policy_bytes) = policy.extent();
-            doors.push(Door {
-                gate: Gate::new(Plan { epoch: 0, sets: geometry.sets }),
+            headers.push(ShardHeader {
+                seqlock: SeqLock::new(ShardShape { epoch: 0, sets: geometry.sets }),
                 policy_address,
                 dispatch_address: std::ptr::from_ref(&*policy).addr(),
             });
-            ledgers.push(Apart(Mutex::new(Ledger::new(policy))));
+            states.push(CachePadded(Mutex::new(ShardState::new(policy))));
         }
         Ok(Self {
             geometry,
             words,
-            doors: doors.into(),
-            ledgers: ledgers.into(),
+            headers: headers.into(),
+            states: states.into(),
             policy_bytes,
             holds: Holds::new(geometry.shards * HOLD_STRIPES_PER_SHARD),
             hasher: SeedableRandomState::with_seed(seed, foldhash::SharedSeed::global_random()),
-            census: Apart(Census { size: AtomicU64::new(0), peak: AtomicU64::new(0) }),
+            entry_count: CachePadded(EntryCount {
+                size: AtomicU64::new(0),
+                peak: AtomicU64::new(0),
+            }),
         })
     }
 
@@ -103,23 +106,27 @@ impl Table {
         Key { bytes, hash: hash_key(&self.hasher, bytes) }
     }
 
-    /// The number of a hash's shard, its door, and what is left of the hash to choose a set with.
+    /// The number of a hash's shard, its header, and what is left of the hash to choose a set with.
     #[inline(always)]
-    fn home(&self, hash: u64) -> (usize, &Door, u32) {
-        let (index, selector) = shard::place(hash, self.doors.len());
-        (index, &self.doors[index], selector)
+    fn shard_of(&self, hash: u64) -> (usize, &ShardHeader, u32) {
+        let (index, selector) = shard::place(hash, self.headers.len());
+        (index, &self.headers[index], selector)
     }
 
     #[inline(always)]
-    fn place<'a>(&'a self, (index, door, selector): (usize, &'a Door, u32)) -> Place<'a> {
-        let (plan, shard) = (door.gate.plan(), Shard::new(&self.words, &self.geometry, index));
-        let set_index = shard::set_index(selector, plan.sets);
-        Place { index, door, shard, epoch: plan.epoch, set_index, set: shard.set(set_index) }
+    fn locate_set<'a>(
+        &'a self,
+        (index, header, selector): (usize, &'a ShardHeader, u32),
+    ) -> Location<'a> {
+        let (shape, shard) =
+            (header.seqlock.shape(), Shard::new(&self.words, &self.geometry, index));
+        let set_index = shard::set_index(selector, shape.sets);
+        Location { index, header, shard, epoch: shape.epoch, set_index, set: shard.set(set_index) }
     }
 
     #[inline(always)]
-    fn locate(&self, hash: u64) -> Place<'_> {
-        self.place(self.home(hash))
+    fn locate(&self, hash: u64) -> Location<'_> {
+        self.locate_set(self.shard_of(hash))
     }
 
     /// The first step of a batched read: starts loading the key's set.
@@ -132,14 +139,14 @@ impl Table {
     /// write version that follows a miss.
     #[inline(always)]
     pub fn prefetch_entry(&self, hash: u64) {
-        let place = self.locate(hash);
-        match place.set.matching(shard::tag(hash)) {
+        let location = self.locate(hash);
+        match location.set.matching(shard::tag(hash)) {
             0 => prefetch(self.holds.address(hash)),
             candidates => {
                 let way = candidates.trailing_zeros() as Way;
-                place.prefetch_way(way);
-                if !place.set.is_settled(way) {
-                    self.prefetch_policy(&place);
+                location.prefetch_way(way);
+                if !location.set.is_settled(way) {
+                    self.prefetch_policy(&location);
                 }
             }
         }
@@ -148,22 +155,22 @@ impl Table {
     /// The second step of a batched fill: starts loading what it will change.
     #[inline]
     pub fn prefetch_fill(&self, hash: u64) {
-        let place = self.locate(hash);
+        let location = self.locate(hash);
         prefetch(self.holds.address(hash));
-        self.prefetch_policy(&place);
-        if let Some(way) = place.set.next_victim() {
-            place.prefetch_way(way);
+        self.prefetch_policy(&location);
+        if let Some(way) = location.set.next_victim() {
+            location.prefetch_way(way);
         }
     }
 
     #[inline(always)]
-    fn prefetch_policy(&self, place: &Place<'_>) {
-        let policy = place.door.policy_address + place.set_index * self.policy_bytes;
+    fn prefetch_policy(&self, location: &Location<'_>) {
+        let policy = location.header.policy_address + location.set_index * self.policy_bytes;
         for offset in [0, 64, 128, self.policy_bytes.saturating_sub(1)] {
             prefetch(policy + offset);
         }
-        prefetch(place.door.dispatch_address);
-        prefetch(self.ledgers.as_ptr().wrapping_add(place.index).addr());
+        prefetch(location.header.dispatch_address);
+        prefetch(self.states.as_ptr().wrapping_add(location.index).addr());
     }
 
     /// Looks a key up at millisecond `now`. Never waits: a shard that stays busy is a miss.
@@ -185,24 +192,24 @@ impl Table {
     /// `None` if a writer got in the way.
     #[inline(always)]
     fn try_read(&self, key: Key<'_>, now: u64, value: &mut ValueBuffer) -> Option<Lookup> {
-        let home @ (_, Door { gate, .. }, _) = self.home(key.hash);
-        let version = gate.enter()?;
-        let place = self.place(home);
-        if place.epoch != self.holds.epoch() {
+        let shard @ (_, ShardHeader { seqlock, .. }, _) = self.shard_of(key.hash);
+        let version = seqlock.begin_read()?;
+        let location = self.locate_set(shard);
+        if location.epoch != self.holds.epoch() {
             return Some(Lookup::Miss);
         }
-        let Some((way, entry)) = place.shard.find(place.set, key.hash, key.bytes) else {
-            return gate.undisturbed(version).then_some(Lookup::Miss);
+        let Some((way, entry)) = location.shard.find(location.set, key.hash, key.bytes) else {
+            return seqlock.validate(version).then_some(Lookup::Miss);
         };
         entry.copy_value(value);
         let meta = entry.meta();
-        if !gate.undisturbed(version) {
+        if !seqlock.validate(version) {
             return None;
         }
         if now >= meta.expires {
             return Some(Lookup::Expired);
         }
-        if !place.set.is_settled(way) {
+        if !location.set.is_settled(way) {
             self.report_hit(key.hash, way, version);
         }
         Some(Lookup::Hit(meta, entry.value_len()))
@@ -211,12 +218,14 @@ impl Table {
     /// Tells the policy, unless that would mean waiting.
     #[inline(never)]
     fn report_hit(&self, hash: u64, way: Way, version: u64) {
-        let place = self.locate(hash);
-        if let Ok(mut ledger) = self.ledgers[place.index].0.try_lock()
-            && place.door.gate.undisturbed(version)
+        let location = self.locate(hash);
+        if let Ok(mut state) = self.states[location.index].0.try_lock()
+            && location.header.seqlock.validate(version)
         {
-            ledger.policy.hit(place.set_index, way, Access::of(hash));
-            place.set.set_hints(ledger.policy.settled(place.set_index), place.set.next_victim());
+            state.policy.hit(location.set_index, way, Access::of(hash));
+            location
+                .set
+                .set_hints(state.policy.settled(location.set_index), location.set.next_victim());
         }
     }
 
@@ -226,8 +235,8 @@ impl Table {
         self.holds.write_version(hash)
     }
 
-    /// Stores a fetched value, unless the key was held since `write version`, the entry is too large or
-    /// the policy declines. Returns whether it was stored.
+    /// Stores a fetched value, unless the key was held since `write_version`, the entry is too large
+    /// or the policy declines. Returns whether it was stored.
     pub fn fill(
         &self,
         key: Key<'_>,
@@ -238,12 +247,12 @@ impl Table {
         if key.bytes.len() > MAX_KEY || value.len() > MAX_VALUE {
             return false;
         }
-        let mut ledger = self.lock(key.hash);
+        let mut state = self.lock(key.hash);
         // Checked under the lock: a later hold must take it too, and then finds this entry.
         if self.holds.write_version(key.hash) != Some(write_version) {
             return false;
         }
-        self.change(key.hash, &mut ledger, write_version.epoch(), |writer| {
+        self.change(key.hash, &mut state, write_version.epoch(), |writer| {
             writer.store(key.hash, key.bytes, meta, value)
         })
     }
@@ -251,13 +260,13 @@ impl Table {
     /// Drops the key's entry and refuses fills for it until [`Table::release`].
     pub fn hold(&self, key: Key<'_>) -> Hold {
         let hold = self.holds.hold(key.hash);
-        let mut ledger = self.lock(key.hash);
-        let place = self.locate(key.hash);
-        if let Some((way, _)) = place.shard.find(place.set, key.hash, key.bytes)
-            && place.epoch == self.holds.epoch()
+        let mut state = self.lock(key.hash);
+        let location = self.locate(key.hash);
+        if let Some((way, _)) = location.shard.find(location.set, key.hash, key.bytes)
+            && location.epoch == self.holds.epoch()
         {
-            self.change(key.hash, &mut ledger, place.epoch, |writer| {
-                writer.remove(place.set_index, way)
+            self.change(key.hash, &mut state, location.epoch, |writer| {
+                writer.remove(location.set_index, way)
             });
         }
         hold
@@ -295,60 +304,60 @@ impl Table {
         let epoch = self.holds.epoch();
         let mut total = Stats {
             clears: epoch.into(),
-            peak_size: self.census.0.peak.load(Relaxed),
+            peak_size: self.entry_count.0.peak.load(Relaxed),
             ..Stats::default()
         };
         let mut bytes = 0;
-        for (door, ledger) in self.doors.iter().zip(&self.ledgers) {
-            let ledger = ledger.0.lock().unwrap_or_else(PoisonError::into_inner);
-            total.adds += ledger.stats.adds;
-            total.replacements += ledger.stats.replacements;
-            total.evictions += ledger.stats.evictions;
-            total.rejections += ledger.stats.rejections;
-            total.removals += ledger.stats.removals;
-            if door.gate.plan().epoch == epoch {
-                total.size += ledger.stats.size;
-                bytes += ledger.live_words as u64 * 8;
+        for (header, state) in self.headers.iter().zip(&self.states) {
+            let state = state.0.lock().unwrap_or_else(PoisonError::into_inner);
+            total.adds += state.stats.adds;
+            total.replacements += state.stats.replacements;
+            total.evictions += state.stats.evictions;
+            total.rejections += state.stats.rejections;
+            total.removals += state.stats.removals;
+            if header.seqlock.shape().epoch == epoch {
+                total.size += state.stats.size;
+                bytes += state.live_words as u64 * 8;
             }
         }
         (total, bytes)
     }
 
-    fn lock(&self, hash: u64) -> MutexGuard<'_, Ledger> {
-        self.ledgers[self.home(hash).0].0.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock(&self, hash: u64) -> MutexGuard<'_, ShardState> {
+        self.states[self.shard_of(hash).0].0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn change<T>(
         &self,
         hash: u64,
-        ledger: &mut Ledger,
+        state: &mut ShardState,
         epoch: u32,
         edit: impl FnOnce(&mut Writer<'_, SeedableRandomState>) -> T,
     ) -> T {
-        let place = self.locate(hash);
-        let gate = &place.door.gate;
+        let location = self.locate(hash);
+        let seqlock = &location.header.seqlock;
         let mut writer = Writer {
-            shard: place.shard,
-            gate,
-            ledger,
+            shard: location.shard,
+            seqlock,
+            state,
             geometry: &self.geometry,
             hasher: &self.hasher,
         };
-        gate.close();
-        if place.epoch != epoch {
+        seqlock.begin_write();
+        if location.epoch != epoch {
             writer.reset(epoch);
         }
-        let before = writer.ledger.stats.size;
+        let before = writer.state.stats.size;
         let result = edit(&mut writer);
-        gate.open();
-        self.census.0.note(epoch, ledger.stats.size.wrapping_sub(before));
+        seqlock.end_write();
+        self.entry_count.0.add(epoch, state.stats.size.wrapping_sub(before));
         result
     }
 }
 
-impl Census {
+impl EntryCount {
     /// Adds `change`, which may be negative, to the entries of `epoch`.
-    fn note(&self, epoch: u32, change: u64) {
+    fn add(&self, epoch: u32, change: u64) {
         if change == 0 {
             return;
         }
@@ -364,17 +373,17 @@ impl Census {
     }
 }
 
-/// Where a key lives, as of one look at its shard's gate.
-struct Place<'a> {
+/// Where a key lives, as of one read of its shard's seqlock.
+struct Location<'a> {
     index: usize,
-    door: &'a Door,
+    header: &'a ShardHeader,
     shard: Shard<'a>,
     epoch: u32,
     set_index: usize,
     set: Set<'a>,
 }
 
-impl Place<'_> {
+impl Location<'_> {
     #[inline(always)]
     fn prefetch_way(&self, way: Way) {
         let entry = self.shard.entry_address(self.set.offset(way));

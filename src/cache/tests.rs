@@ -21,7 +21,7 @@ fn read(table: &Table, key: &[u8], now: u64) -> Lookup {
 }
 
 #[test]
-fn every_policy_returns_the_latest_value_or_nothing_and_keeps_its_books() {
+fn every_policy_returns_the_latest_value_or_nothing_and_counts_correctly() {
     for &policy in PolicyKind::value_variants().iter().filter(|&&kind| kind != PolicyKind::Belady) {
         for ways in
             [1, 3, 16, 32].into_iter().filter(|&ways| ways == 1 || !policy.is_direct_mapped())
@@ -61,7 +61,7 @@ fn every_policy_returns_the_latest_value_or_nothing_and_keeps_its_books() {
 }
 
 #[test]
-fn a_fill_is_refused_if_any_hold_touched_its_flight() {
+fn a_fill_is_refused_if_any_hold_overlapped_its_fetch() {
     let table = table();
     let key = table.key(b"k");
     let early = table.write_version(key.hash).unwrap();
@@ -98,7 +98,10 @@ fn memory_stays_full_as_value_sizes_shift() {
         }
         let promised = cache.table.geometry().entries(16, size) as f64;
         let share = cache.stats().size as f64 / promised;
-        assert!((0.9..1.1).contains(&share), "{size}-byte values fill {share} of the plan");
+        assert!(
+            (0.9..1.1).contains(&share),
+            "{size}-byte values fill {share} of the expected entries"
+        );
     }
 }
 

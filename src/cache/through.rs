@@ -49,13 +49,13 @@ impl<S: Store> Through<S> {
 
     /// Writes to the store before it returns.
     pub fn set(&self, key: &[u8], value: &[u8]) -> Result<(), S::Error> {
-        let _held = Held::new(&self.cache.table, key);
+        let _guard = HoldGuard::new(&self.cache.table, key);
         self.store.save(key, value)
     }
 
     /// Deletes from the store before it returns.
     pub fn delete(&self, key: &[u8]) -> Result<(), S::Error> {
-        let _held = Held::new(&self.cache.table, key);
+        let _guard = HoldGuard::new(&self.cache.table, key);
         self.store.delete(key)
     }
 
@@ -66,15 +66,15 @@ impl<S: Store> Through<S> {
 }
 
 /// Releases its hold even if the store panics.
-struct Held<'a>(&'a Table, Option<Hold>);
+struct HoldGuard<'a>(&'a Table, Option<Hold>);
 
-impl<'a> Held<'a> {
+impl<'a> HoldGuard<'a> {
     fn new(table: &'a Table, key: &[u8]) -> Self {
         Self(table, Some(table.hold(table.key(key))))
     }
 }
 
-impl Drop for Held<'_> {
+impl Drop for HoldGuard<'_> {
     fn drop(&mut self) {
         if let Some(hold) = self.1.take() {
             self.0.release(hold);

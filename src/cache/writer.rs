@@ -1,4 +1,4 @@
-//! Changes to one shard, made under its lock and behind its closed gate.
+//! Changes to one shard, made under its lock and inside a seqlock write section.
 //!
 //! Entries are appended to the arena, or take the place of one of their size that has just left.
 //! When the arena's end is reached the live entries slide down over the dead. So memory is never
@@ -8,16 +8,16 @@ use std::hash::BuildHasher;
 
 use super::entry::{self, Entry, Meta};
 use super::geometry::Geometry;
-use super::seqlock::{Gate, Plan};
+use super::seqlock::{SeqLock, ShardShape};
 use super::shard::{self, Shard};
 use super::sync::Ordering::Relaxed;
 use crate::cache::policy::{Access, MAX_WAYS, Sets, Stats, Way};
 
-/// Stores between two changes to the number of sets, each of which costs the policy its memory.
-const STORES_BETWEEN_PLANS: u32 = 512;
+/// Stores between two changes to the number of sets, each of which resets the policy.
+const STORES_BETWEEN_RESIZES: u32 = 512;
 
 /// What only a shard's writer needs.
-pub struct Ledger {
+pub struct ShardState {
     pub policy: Box<dyn Sets>,
     pub stats: Stats,
     pub live_words: usize,
@@ -27,10 +27,10 @@ pub struct Ledger {
     hole: Option<(usize, usize)>,
     /// Takes the sets in turn when bytes, not ways, are short.
     hand: usize,
-    stores_until_plan: u32,
+    stores_until_resize: u32,
 }
 
-impl Ledger {
+impl ShardState {
     pub fn new(policy: Box<dyn Sets>) -> Self {
         Self {
             policy,
@@ -39,15 +39,15 @@ impl Ledger {
             top: 0,
             hole: None,
             hand: 0,
-            stores_until_plan: 0,
+            stores_until_resize: 0,
         }
     }
 }
 
 pub struct Writer<'a, H> {
     pub shard: Shard<'a>,
-    pub gate: &'a Gate,
-    pub ledger: &'a mut Ledger,
+    pub seqlock: &'a SeqLock,
+    pub state: &'a mut ShardState,
     pub geometry: &'a Geometry,
     pub hasher: &'a H,
 }
@@ -64,74 +64,74 @@ pub fn hash_key(hasher: &impl BuildHasher, key: &[u8]) -> u64 {
 impl<'a, H: BuildHasher> Writer<'a, H> {
     /// Empties the shard for a new epoch.
     pub fn reset(&mut self, epoch: u32) {
-        self.gate.set_plan(Plan { epoch, ..self.gate.plan() });
+        self.seqlock.set_shape(ShardShape { epoch, ..self.seqlock.shape() });
         self.shard.empty_all_sets();
-        let ledger = &mut *self.ledger;
-        ledger.policy.reset();
-        (ledger.stats.size, ledger.live_words, ledger.top, ledger.hole) = (0, 0, 0, None);
+        let state = &mut *self.state;
+        state.policy.reset();
+        (state.stats.size, state.live_words, state.top, state.hole) = (0, 0, 0, None);
     }
 
     pub fn remove(&mut self, set: usize, way: Way) {
-        self.ledger.policy.remove(set, way);
+        self.state.policy.remove(set, way);
         self.unlink(set, way);
         self.publish_hints(set);
-        self.ledger.stats.removals += 1;
+        self.state.stats.removals += 1;
     }
 
     /// Returns whether the policy let the entry in.
     pub fn store(&mut self, hash: u64, key: &[u8], meta: Meta, value: &[u8]) -> bool {
         let (set, access) = (self.set_of(hash), Access::of(hash));
-        let header = self.shard.set(set);
+        let set_header = self.shard.set(set);
         let size = entry::words(key.len(), value.len());
-        let was_full = header.free_way().is_none();
-        if let Some((way, old)) = self.shard.find(header, hash, key) {
-            self.ledger.stats.replacements += 1;
+        let was_full = set_header.free_way().is_none();
+        if let Some((way, old)) = self.shard.find(set_header, hash, key) {
+            self.state.stats.replacements += 1;
             self.unlink(set, way);
             if self.has_room(size) {
-                self.ledger.policy.hit(set, way, access);
+                self.state.policy.hit(set, way, access);
                 self.write(set, way, hash, key, meta, value);
                 return true;
             }
             debug_assert!(old.words().len() < size);
-            self.ledger.policy.remove(set, way);
-            self.ledger.policy.admit(set, access, false);
+            self.state.policy.remove(set, way);
+            self.state.policy.admit(set, access, false);
         } else {
-            let displaces = was_full || (!self.has_room(size) && header.population() > 0);
-            if !self.ledger.policy.admit(set, access, displaces) {
-                self.ledger.stats.rejections += 1;
+            let displaces = was_full || (!self.has_room(size) && set_header.population() > 0);
+            if !self.state.policy.admit(set, access, displaces) {
+                self.state.stats.rejections += 1;
                 self.publish_hints(set);
                 return false;
             }
-            self.ledger.stats.adds += 1;
+            self.state.stats.adds += 1;
             if was_full {
                 self.evict(set);
             }
         }
         let short_of_bytes = !self.has_room(size);
         while !self.has_room(size) {
-            self.ledger.hand = (self.ledger.hand + 1) % self.gate.plan().sets;
-            let other = self.ledger.hand;
-            let other_is_fuller = self.shard.set(other).population() > header.population();
-            let poorer = if other_is_fuller { other } else { set };
-            self.evict(poorer);
-            self.publish_hints(poorer);
+            self.state.hand = (self.state.hand + 1) % self.seqlock.shape().sets;
+            let other = self.state.hand;
+            let other_is_fuller = self.shard.set(other).population() > set_header.population();
+            let victim_set = if other_is_fuller { other } else { set };
+            self.evict(victim_set);
+            self.publish_hints(victim_set);
         }
-        let way = header.free_way().expect("a way was free or has been freed");
-        self.ledger.policy.insert(set, way, access);
+        let way = set_header.free_way().expect("a way was free or has been freed");
+        self.state.policy.insert(set, way, access);
         self.write(set, way, hash, key, meta, value);
-        self.ledger.stores_until_plan = self.ledger.stores_until_plan.saturating_sub(1);
-        if self.ledger.stores_until_plan == 0 && (was_full || short_of_bytes) {
+        self.state.stores_until_resize = self.state.stores_until_resize.saturating_sub(1);
+        if self.state.stores_until_resize == 0 && (was_full || short_of_bytes) {
             self.fit_sets_to_entry_size();
         }
         true
     }
 
     fn set_of(&self, hash: u64) -> usize {
-        shard::set_index(shard::place(hash, self.geometry.shards).1, self.gate.plan().sets)
+        shard::set_index(shard::place(hash, self.geometry.shards).1, self.seqlock.shape().sets)
     }
 
     fn has_room(&self, size: usize) -> bool {
-        self.ledger.live_words + size <= self.geometry.capacity
+        self.state.live_words + size <= self.geometry.capacity
     }
 
     #[inline(always)]
@@ -139,17 +139,17 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         Entry::at(self.shard.arena(), offset).expect("the lock's holder sees whole entries")
     }
 
-    /// Tells readers what the policy now makes of a set.
+    /// Publishes the policy's hints for a set to readers.
     fn publish_hints(&self, set: usize) {
-        let policy = &self.ledger.policy;
+        let policy = &self.state.policy;
         self.shard.set(set).set_hints(policy.settled(set), policy.next_victim(set));
     }
 
     #[inline(always)]
     fn evict(&mut self, set: usize) {
-        if let Some(way) = self.ledger.policy.evict(set) {
+        if let Some(way) = self.state.policy.evict(set) {
             self.unlink(set, way);
-            self.ledger.stats.evictions += 1;
+            self.state.stats.evictions += 1;
         }
     }
 
@@ -158,52 +158,52 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         let size = entry::words(key.len(), value.len());
         let offset = self.allocate(size);
         Entry::write(&self.shard.arena()[offset..], key, meta, value);
-        self.ledger.live_words += size;
-        self.ledger.stats.size += 1;
+        self.state.live_words += size;
+        self.state.stats.size += 1;
         self.link(set, way, hash, offset);
     }
 
     #[inline(always)]
     fn link(&self, set: usize, way: Way, hash: u64, offset: usize) {
         self.entry(offset).set_owner(Some(set * MAX_WAYS + way));
-        let header = self.shard.set(set);
-        header.set_offset(way, offset);
-        header.set_tag(way, shard::tag(hash));
+        let set_header = self.shard.set(set);
+        set_header.set_offset(way, offset);
+        set_header.set_tag(way, shard::tag(hash));
         self.publish_hints(set);
     }
 
     #[inline(always)]
     fn unlink(&mut self, set: usize, way: Way) {
-        let header = self.shard.set(set);
-        header.set_tag(way, 0);
-        self.discard(header.offset(way));
+        let set_header = self.shard.set(set);
+        set_header.set_tag(way, 0);
+        self.discard(set_header.offset(way));
     }
 
     #[inline(always)]
     fn discard(&mut self, offset: usize) {
         let entry = self.entry(offset);
         entry.set_owner(None);
-        self.ledger.hole = Some((offset, entry.words().len()));
-        self.ledger.live_words -= entry.words().len();
-        self.ledger.stats.size -= 1;
+        self.state.hole = Some((offset, entry.words().len()));
+        self.state.live_words -= entry.words().len();
+        self.state.stats.size -= 1;
     }
 
     #[inline(always)]
     fn allocate(&mut self, size: usize) -> usize {
-        if let Some((offset, _)) = self.ledger.hole.take_if(|(_, words)| *words == size) {
+        if let Some((offset, _)) = self.state.hole.take_if(|(_, words)| *words == size) {
             return offset;
         }
-        if self.ledger.top + size > self.shard.arena().len() {
+        if self.state.top + size > self.shard.arena().len() {
             self.compact();
         }
-        self.ledger.top += size;
-        self.ledger.top - size
+        self.state.top += size;
+        self.state.top - size
     }
 
     /// Calls `visit` with the offset and slot of each live entry, lowest first.
     fn walk(&mut self, mut visit: impl FnMut(&mut Self, usize, usize, Entry<'a>)) {
         let mut offset = 0;
-        while offset < self.ledger.top {
+        while offset < self.state.top {
             let entry = self.entry(offset);
             if let Some(slot) = entry.owner() {
                 visit(self, offset, slot, entry);
@@ -224,24 +224,24 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
             }
             top += entry.words().len();
         });
-        (self.ledger.top, self.ledger.hole) = (top, None);
+        (self.state.top, self.state.hole) = (top, None);
     }
 
     /// Large entries would leave every set nearly empty and the policy without a choice, so the
     /// shard uses as many sets as entries of the present mean size can fill.
     fn fit_sets_to_entry_size(&mut self) {
-        let (plan, geometry) = (self.gate.plan(), self.geometry);
-        let fitting = self.ledger.stats.size as usize * geometry.capacity / self.ledger.live_words;
+        let (shape, geometry) = (self.seqlock.shape(), self.geometry);
+        let fitting = self.state.stats.size as usize * geometry.capacity / self.state.live_words;
         let sets = fitting.div_ceil(geometry.params.ways).clamp(1, geometry.sets);
-        let much_fewer = sets * 3 <= plan.sets * 2;
-        let more = sets * 4 > plan.sets * 5 || (sets == geometry.sets && sets > plan.sets);
+        let much_fewer = sets * 3 <= shape.sets * 2;
+        let more = sets * 4 > shape.sets * 5 || (sets == geometry.sets && sets > shape.sets);
         if !much_fewer && !more {
             return;
         }
-        self.ledger.stores_until_plan = STORES_BETWEEN_PLANS;
-        self.gate.set_plan(Plan { sets, ..plan });
+        self.state.stores_until_resize = STORES_BETWEEN_RESIZES;
+        self.seqlock.set_shape(ShardShape { sets, ..shape });
         self.shard.empty_all_sets();
-        self.ledger.policy.reset();
+        self.state.policy.reset();
         self.walk(|this, offset, _, entry| {
             let hash = hash_key(this.hasher, entry.copy_key(&mut [0; 256]));
             let set = this.set_of(hash);
@@ -250,7 +250,7 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
                 this.evict(set);
             }
             let way = this.shard.set(set).free_way().expect("a way has been freed");
-            this.ledger.policy.insert(set, way, Access::of(hash));
+            this.state.policy.insert(set, way, Access::of(hash));
             this.link(set, way, hash, offset);
         });
     }

@@ -1,16 +1,16 @@
 //! Adaptive replacement: one LRU for keys seen once, one for keys seen again, and a ghost list
 //! behind each. A hit in a ghost list moves the boundary in that list's favour.
 
-use super::containers::{Class, Ghosts, Queues, Store};
+use super::containers::{Class, Containers, Ghosts, Queues};
 use super::{Access, Params, Policy, Way};
 
 const ONCE: Class = 0;
 const AGAIN: Class = 1;
 
-pub struct Arc<S: Store> {
-    queues: S::Queues,
-    prints: S::PerWay<S::Print>,
-    ghosts: [S::Ghosts; 2],
+pub struct Arc<C: Containers> {
+    queues: C::Queues,
+    fingerprints: C::PerWay<C::Fingerprint>,
+    ghosts: [C::Ghosts; 2],
     /// The wanted size of `ONCE`.
     target: f64,
     ways: u32,
@@ -20,11 +20,11 @@ pub struct Arc<S: Store> {
     forget_victim: bool,
 }
 
-impl<S: Store> Policy for Arc<S> {
+impl<C: Containers> Policy for Arc<C> {
     fn new(params: Params) -> Self {
         Self {
             queues: Queues::new(params.ways),
-            prints: S::per_way(params.ways),
+            fingerprints: C::per_way(params.ways),
             ghosts: [Ghosts::new(), Ghosts::new()],
             target: 0.0,
             ways: params.ways as u32,
@@ -38,13 +38,13 @@ impl<S: Store> Policy for Arc<S> {
     }
 
     fn admit(&mut self, access: Access, full: bool) -> bool {
-        let (ways, print) = (self.ways as usize, S::print(access.hash));
+        let (ways, fingerprint) = (self.ways as usize, C::fingerprint(access.hash));
         let [once, again] = &mut self.ghosts;
         let ratio = again.len() as f64 / once.len() as f64;
-        if once.take(print).is_some() {
+        if once.take(fingerprint).is_some() {
             self.target = (self.target + ratio.max(1.0)).min(ways as f64);
             self.returning_from = Some(ONCE);
-        } else if again.take(print).is_some() {
+        } else if again.take(fingerprint).is_some() {
             self.target = (self.target - ratio.recip().max(1.0)).max(0.0);
             self.returning_from = Some(AGAIN);
         } else if self.queues.len(ONCE) + once.len() >= ways {
@@ -63,13 +63,13 @@ impl<S: Store> Policy for Arc<S> {
         let class = if (over && once > 0.0) || self.queues.len(AGAIN) == 0 { ONCE } else { AGAIN };
         let way = self.queues.pop(class)?;
         if !std::mem::take(&mut self.forget_victim) {
-            self.ghosts[usize::from(class)].push(self.prints[way], 0, 2 * self.ways as usize);
+            self.ghosts[usize::from(class)].push(self.fingerprints[way], 0, 2 * self.ways as usize);
         }
         Some(way)
     }
 
     fn insert(&mut self, way: Way, access: Access) {
-        self.prints[way] = S::print(access.hash);
+        self.fingerprints[way] = C::fingerprint(access.hash);
         self.queues.push(way, if self.returning_from.take().is_some() { AGAIN } else { ONCE });
     }
 

@@ -3,17 +3,17 @@
 
 use std::collections::BTreeSet;
 
-use super::containers::Store;
+use super::containers::Containers;
 use super::{Access, Params, Policy, Way};
 
-pub struct Belady<S: Store> {
+pub struct Belady<C: Containers> {
     by_next_use: BTreeSet<(u64, Way)>,
-    next_use: S::PerWay<u64>,
+    next_use: C::PerWay<u64>,
 }
 
-impl<S: Store> Policy for Belady<S> {
+impl<C: Containers> Policy for Belady<C> {
     fn new(params: Params) -> Self {
-        Self { by_next_use: BTreeSet::new(), next_use: S::per_way(params.ways) }
+        Self { by_next_use: BTreeSet::new(), next_use: C::per_way(params.ways) }
     }
 
     fn hit(&mut self, way: Way, access: Access) {

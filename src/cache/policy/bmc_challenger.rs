@@ -1,5 +1,5 @@
-//! One way, whose entry has hit points. A key that misses twice running starts to wear them down;
-//! a hit restores them and dismisses the challenger.
+//! One way, whose entry has hit points. A key that misses twice running starts to lower them;
+//! a hit restores them and clears the challenger.
 
 use super::{Access, Params, Policy, Way};
 
@@ -21,8 +21,8 @@ impl Policy for BmcChallenger {
     }
 
     fn admit(&mut self, access: Access, full: bool) -> bool {
-        let print = Some(access.hash as u32);
-        if std::mem::replace(&mut self.challenger, print) == print {
+        let fingerprint = Some(access.hash as u32);
+        if std::mem::replace(&mut self.challenger, fingerprint) == fingerprint {
             self.hp = self.hp.saturating_sub(1);
         }
         !full || self.hp == 0

@@ -3,12 +3,12 @@
 //! New and newly hit entries pass through a window, at first a quarter of the set, where they are
 //! safe and earn nothing, so a burst counts once. A hit outside the window earns 1 HP. The lowest HP
 //! outside the window loses its place and waits among the challengers; if it is asked for again it
-//! returns with that HP plus 1. All HP halves now and then, so that old fame fades.
+//! returns with that HP plus 1. All HP halves now and then, so that past popularity decays.
 //!
 //! A challenger that returns at once shows that the window is too narrow; one that returns just
 //! before it would be forgotten, that frequency matters more. The window follows.
 
-use super::containers::{Class, Ghosts, Queues, Store};
+use super::containers::{Class, Containers, Ghosts, Queues};
 use super::{Access, Params, Policy, Way};
 
 const MAX_HP: u8 = 15;
@@ -20,18 +20,18 @@ const PARTS: usize = 16;
 const WIDEN: usize = PARTS / 4;
 const NARROW: usize = PARTS;
 
-pub struct Challenger<S: Store> {
-    queues: S::Queues,
-    hp: S::PerWay<u8>,
-    prints: S::PerWay<S::Print>,
-    challengers: S::Ghosts,
+pub struct Challenger<C: Containers> {
+    queues: C::Queues,
+    hp: C::PerWay<u8>,
+    fingerprints: C::PerWay<C::Fingerprint>,
+    challengers: C::Ghosts,
     entering_hp: u8,
     ways: u32,
     misses: u32,
     window: usize,
 }
 
-impl<S: Store> Challenger<S> {
+impl<C: Containers> Challenger<C> {
     #[inline]
     fn enter_window(&mut self, way: Way) {
         self.queues.push(way, WINDOW);
@@ -54,16 +54,16 @@ impl<S: Store> Challenger<S> {
     fn halve(&mut self) {
         self.hp.iter_mut().for_each(|hp| *hp /= 2);
         self.queues.relabel(|class| if class == WINDOW { class } else { class / 2 });
-        self.challengers.halve_notes();
+        self.challengers.halve_counters();
     }
 }
 
-impl<S: Store> Policy for Challenger<S> {
+impl<C: Containers> Policy for Challenger<C> {
     fn new(params: Params) -> Self {
         Self {
             queues: Queues::new(params.ways),
-            hp: S::per_way(params.ways),
-            prints: S::per_way(params.ways),
+            hp: C::per_way(params.ways),
+            fingerprints: C::per_way(params.ways),
             challengers: Ghosts::new(),
             entering_hp: 1,
             ways: params.ways as u32,
@@ -86,7 +86,7 @@ impl<S: Store> Policy for Challenger<S> {
             self.misses = 0;
             self.halve();
         }
-        if let Some((hp, age)) = self.challengers.take(S::print(access.hash)) {
+        if let Some((hp, age)) = self.challengers.take(C::fingerprint(access.hash)) {
             self.entering_hp = MAX_HP.min(hp + 1);
             self.adapt(age);
         }
@@ -99,14 +99,14 @@ impl<S: Store> Policy for Challenger<S> {
 
     fn insert(&mut self, way: Way, access: Access) {
         self.hp[way] = std::mem::replace(&mut self.entering_hp, 1);
-        self.prints[way] = S::print(access.hash);
+        self.fingerprints[way] = C::fingerprint(access.hash);
         self.enter_window(way);
     }
 
     /// A written key keeps its HP as a challenger: it is as popular as it was.
     fn remove(&mut self, way: Way) {
         self.queues.remove(way);
-        self.challengers.push(self.prints[way], self.hp[way], 2 * self.ways as usize);
+        self.challengers.push(self.fingerprints[way], self.hp[way], 2 * self.ways as usize);
     }
 
     fn next_victim(&self) -> Option<Way> {

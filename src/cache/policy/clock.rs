@@ -1,16 +1,16 @@
 //! FIFO with a second chance: an entry that was hit goes round again.
 
-use super::containers::{Queues, Store, mask_of};
+use super::containers::{Containers, Queues, mask_of};
 use super::{Access, Params, Policy, Way};
 
-pub struct Clock<S: Store> {
-    ring: S::Queues,
-    visited: S::PerWay<bool>,
+pub struct Clock<C: Containers> {
+    ring: C::Queues,
+    visited: C::PerWay<bool>,
 }
 
-impl<S: Store> Policy for Clock<S> {
+impl<C: Containers> Policy for Clock<C> {
     fn new(params: Params) -> Self {
-        Self { ring: Queues::new(params.ways), visited: S::per_way(params.ways) }
+        Self { ring: Queues::new(params.ways), visited: C::per_way(params.ways) }
     }
 
     fn hit(&mut self, way: Way, _access: Access) {

@@ -1,11 +1,11 @@
 //! First in, first out.
 
-use super::containers::{Queues, Store};
+use super::containers::{Containers, Queues};
 use super::{Access, Params, Policy, Way};
 
-pub struct Fifo<S: Store>(S::Queues);
+pub struct Fifo<C: Containers>(C::Queues);
 
-impl<S: Store> Policy for Fifo<S> {
+impl<C: Containers> Policy for Fifo<C> {
     fn new(params: Params) -> Self {
         Self(Queues::new(params.ways))
     }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use clap::ValueEnum;
 
-use super::containers::{Linked, Packed, Store};
+use super::containers::{Containers, Linked, Packed};
 use super::sets::{Sets, SetsOf};
 use super::{
     MAX_WAYS, Params, arc, belady, bmc, bmc_challenger, challenger, clock, fifo, larc, lfru, lfu,
@@ -77,27 +77,27 @@ impl PolicyKind {
         }
     }
 
-    pub(super) fn sets_in<S: Store>(self, count: usize, params: Params) -> Box<dyn Sets> {
+    pub(super) fn sets_in<C: Containers>(self, count: usize, params: Params) -> Box<dyn Sets> {
         let build = match self {
-            Self::Challenger => SetsOf::<challenger::Challenger<S>>::boxed,
+            Self::Challenger => SetsOf::<challenger::Challenger<C>>::boxed,
             Self::Bmc => SetsOf::<bmc::Bmc>::boxed,
             Self::BmcChallenger => SetsOf::<bmc_challenger::BmcChallenger>::boxed,
-            Self::Lru => SetsOf::<lru::Lru<S>>::boxed,
-            Self::LruChallenger => SetsOf::<lru_challenger::LruChallenger<S>>::boxed,
-            Self::S3Fifo => SetsOf::<s3_fifo::S3Fifo<S>>::boxed,
-            Self::Lfu => SetsOf::<lfu::Lfu<S>>::boxed,
-            Self::Lfru => SetsOf::<lfru::Lfru<S>>::boxed,
-            Self::Mru => SetsOf::<mru::Mru<S>>::boxed,
-            Self::Random => SetsOf::<random::Random<S>>::boxed,
-            Self::Srrip => SetsOf::<srrip::Srrip<S>>::boxed,
-            Self::TreePlru => SetsOf::<tree_plru::TreePlru<S>>::boxed,
-            Self::Arc => SetsOf::<arc::Arc<S>>::boxed,
-            Self::Larc => SetsOf::<larc::Larc<S>>::boxed,
-            Self::Fifo => SetsOf::<fifo::Fifo<S>>::boxed,
-            Self::Clock => SetsOf::<clock::Clock<S>>::boxed,
-            Self::Sieve => SetsOf::<sieve::Sieve<S>>::boxed,
-            Self::Tinylfu => SetsOf::<tinylfu::TinyLfu<S>>::boxed,
-            Self::Belady => SetsOf::<belady::Belady<S>>::boxed,
+            Self::Lru => SetsOf::<lru::Lru<C>>::boxed,
+            Self::LruChallenger => SetsOf::<lru_challenger::LruChallenger<C>>::boxed,
+            Self::S3Fifo => SetsOf::<s3_fifo::S3Fifo<C>>::boxed,
+            Self::Lfu => SetsOf::<lfu::Lfu<C>>::boxed,
+            Self::Lfru => SetsOf::<lfru::Lfru<C>>::boxed,
+            Self::Mru => SetsOf::<mru::Mru<C>>::boxed,
+            Self::Random => SetsOf::<random::Random<C>>::boxed,
+            Self::Srrip => SetsOf::<srrip::Srrip<C>>::boxed,
+            Self::TreePlru => SetsOf::<tree_plru::TreePlru<C>>::boxed,
+            Self::Arc => SetsOf::<arc::Arc<C>>::boxed,
+            Self::Larc => SetsOf::<larc::Larc<C>>::boxed,
+            Self::Fifo => SetsOf::<fifo::Fifo<C>>::boxed,
+            Self::Clock => SetsOf::<clock::Clock<C>>::boxed,
+            Self::Sieve => SetsOf::<sieve::Sieve<C>>::boxed,
+            Self::Tinylfu => SetsOf::<tinylfu::TinyLfu<C>>::boxed,
+            Self::Belady => SetsOf::<belady::Belady<C>>::boxed,
         };
         build(count, params)
     }

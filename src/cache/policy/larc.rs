@@ -1,18 +1,18 @@
 //! Lazy adaptive replacement: LRU that, once full, admits a key on its second miss. The list of
 //! first misses shrinks with hits and grows with misses, between 10% and 90% of the set.
 
-use super::containers::{Ghosts, Store};
+use super::containers::{Containers, Ghosts};
 use super::lru::Lru;
 use super::{Access, Params, Policy, Way};
 
-pub struct Larc<S: Store> {
-    lru: Lru<S>,
-    candidates: S::Ghosts,
+pub struct Larc<C: Containers> {
+    lru: Lru<C>,
+    candidates: C::Ghosts,
     limit: f64,
     ways: f64,
 }
 
-impl<S: Store> Policy for Larc<S> {
+impl<C: Containers> Policy for Larc<C> {
     fn new(params: Params) -> Self {
         let ways = params.ways as f64;
         Self { lru: Lru::new(params), candidates: Ghosts::new(), limit: 0.1 * ways, ways }
@@ -25,10 +25,10 @@ impl<S: Store> Policy for Larc<S> {
 
     fn admit(&mut self, access: Access, full: bool) -> bool {
         self.limit = (self.limit + self.ways / self.limit).min(0.9 * self.ways);
-        let print = S::print(access.hash);
-        let admitted = self.candidates.take(print).is_some() || !full;
+        let fingerprint = C::fingerprint(access.hash);
+        let admitted = self.candidates.take(fingerprint).is_some() || !full;
         if !admitted {
-            self.candidates.push(print, 0, self.limit.ceil() as usize);
+            self.candidates.push(fingerprint, 0, self.limit.ceil() as usize);
         }
         admitted
     }

@@ -1,18 +1,18 @@
 //! An LRU half over an LFU half: new and newly hit entries stay in the first, its overflow sinks
 //! into the second, and the least often hit there leaves.
 
-use super::containers::{Class, MAX_CLASS, Queues, Store};
+use super::containers::{Class, Containers, MAX_CLASS, Queues};
 use super::{Access, Params, Policy, Way};
 
 /// Below this class an entry's class is its hit count.
 const PRIVILEGED: Class = MAX_CLASS;
 
-pub struct Lfru<S: Store> {
-    queues: S::Queues,
-    hits: S::PerWay<u8>,
+pub struct Lfru<C: Containers> {
+    queues: C::Queues,
+    hits: C::PerWay<u8>,
 }
 
-impl<S: Store> Lfru<S> {
+impl<C: Containers> Lfru<C> {
     fn promote(&mut self, way: Way, hits: u8) {
         self.hits[way] = hits;
         self.queues.push(way, PRIVILEGED);
@@ -23,9 +23,9 @@ impl<S: Store> Lfru<S> {
     }
 }
 
-impl<S: Store> Policy for Lfru<S> {
+impl<C: Containers> Policy for Lfru<C> {
     fn new(params: Params) -> Self {
-        Self { queues: Queues::new(params.ways), hits: S::per_way(params.ways) }
+        Self { queues: Queues::new(params.ways), hits: C::per_way(params.ways) }
     }
 
     fn hit(&mut self, way: Way, _access: Access) {

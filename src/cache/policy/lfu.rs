@@ -1,11 +1,11 @@
 //! The least frequently used entry leaves, the oldest on ties. An entry's class is its hit count.
 
-use super::containers::{MAX_CLASS, Queues, Store};
+use super::containers::{Containers, MAX_CLASS, Queues};
 use super::{Access, Params, Policy, Way};
 
-pub struct Lfu<S: Store>(S::Queues);
+pub struct Lfu<C: Containers>(C::Queues);
 
-impl<S: Store> Policy for Lfu<S> {
+impl<C: Containers> Policy for Lfu<C> {
     fn new(params: Params) -> Self {
         Self(Queues::new(params.ways))
     }

@@ -1,11 +1,11 @@
 //! The least recently used entry leaves.
 
-use super::containers::{Queues, Store};
+use super::containers::{Containers, Queues};
 use super::{Access, Params, Policy, Way};
 
-pub struct Lru<S: Store>(S::Queues);
+pub struct Lru<C: Containers>(C::Queues);
 
-impl<S: Store> Policy for Lru<S> {
+impl<C: Containers> Policy for Lru<C> {
     fn new(params: Params) -> Self {
         Self(Queues::new(params.ways))
     }

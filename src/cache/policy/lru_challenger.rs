@@ -1,18 +1,18 @@
-//! LRU behind a gate: a full set admits a key only once it has missed HP more times with no other
-//! miss in between.
+//! LRU with an admission filter: a full set admits a key only once it has missed HP more times
+//! with no other miss in between.
 
-use super::containers::Store;
+use super::containers::Containers;
 use super::lru::Lru;
 use super::{Access, Params, Policy, Way};
 
-pub struct LruChallenger<S: Store> {
-    lru: Lru<S>,
+pub struct LruChallenger<C: Containers> {
+    lru: Lru<C>,
     challenger: Option<u32>,
     hp: u8,
     max_hp: u8,
 }
 
-impl<S: Store> Policy for LruChallenger<S> {
+impl<C: Containers> Policy for LruChallenger<C> {
     fn new(params: Params) -> Self {
         Self { lru: Lru::new(params), challenger: None, hp: params.hp, max_hp: params.hp }
     }
@@ -25,8 +25,8 @@ impl<S: Store> Policy for LruChallenger<S> {
         if !full {
             return true;
         }
-        let print = Some(access.hash as u32);
-        let again = std::mem::replace(&mut self.challenger, print) == print;
+        let fingerprint = Some(access.hash as u32);
+        let again = std::mem::replace(&mut self.challenger, fingerprint) == fingerprint;
         self.hp = if again { self.hp.saturating_sub(1) } else { self.max_hp };
         if self.hp == 0 {
             self.challenger = None;

@@ -1,8 +1,8 @@
 //! Replacement policies, a file each, shared by the live cache and the simulator.
 //!
 //! A policy governs one set and knows its entries only by way number. It is written against the
-//! containers in [`containers`], which come packed for sets of up to 32 ways and linked for a fully
-//! associative cache, so one text serves both.
+//! traits in [`containers`], which come packed for sets of up to 32 ways and linked for a fully
+//! associative cache, so one implementation serves both.
 
 mod arc;
 mod belady;

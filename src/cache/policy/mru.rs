@@ -1,11 +1,11 @@
 //! The most recently used entry leaves, which suits loops larger than the cache.
 
-use super::containers::{Queues, Store};
+use super::containers::{Containers, Queues};
 use super::{Access, Params, Policy, Way};
 
-pub struct Mru<S: Store>(S::Queues);
+pub struct Mru<C: Containers>(C::Queues);
 
-impl<S: Store> Policy for Mru<S> {
+impl<C: Containers> Policy for Mru<C> {
     fn new(params: Params) -> Self {
         Self(Queues::new(params.ways))
     }

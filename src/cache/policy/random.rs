@@ -3,20 +3,20 @@
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::SplitMix64;
 
-use super::containers::Store;
+use super::containers::Containers;
 use super::{Access, Params, Policy, Way};
 
-pub struct Random<S: Store> {
-    occupied: S::PerWay<bool>,
+pub struct Random<C: Containers> {
+    occupied: C::PerWay<bool>,
     ways: u32,
     len: u32,
     rng: SplitMix64,
 }
 
-impl<S: Store> Policy for Random<S> {
+impl<C: Containers> Policy for Random<C> {
     fn new(params: Params) -> Self {
         let rng = SplitMix64::seed_from_u64(0);
-        Self { occupied: S::per_way(params.ways), ways: params.ways as u32, len: 0, rng }
+        Self { occupied: C::per_way(params.ways), ways: params.ways as u32, len: 0, rng }
     }
 
     fn hit(&mut self, _way: Way, _access: Access) {}

@@ -1,7 +1,7 @@
 //! S3-FIFO: new keys wait in a small queue (10%); those hit twice there, or remembered by the ghost
-//! queue, go to the main one, where each hit buys another lap, up to three.
+//! queue, go to the main one, where each hit earns a reinsertion, up to three.
 
-use super::containers::{Class, Ghosts, Queues, Store, mask_of};
+use super::containers::{Class, Containers, Ghosts, Queues, mask_of};
 use super::{Access, Params, Policy, Way};
 
 const SMALL: Class = 0;
@@ -9,28 +9,28 @@ const MAIN: Class = 1;
 const MAX_HITS: u8 = 3;
 const HITS_TO_PROMOTE: u8 = 2;
 
-pub struct S3Fifo<S: Store> {
-    queues: S::Queues,
-    hits: S::PerWay<u8>,
-    prints: S::PerWay<S::Print>,
-    ghosts: S::Ghosts,
+pub struct S3Fifo<C: Containers> {
+    queues: C::Queues,
+    hits: C::PerWay<u8>,
+    fingerprints: C::PerWay<C::Fingerprint>,
+    ghosts: C::Ghosts,
     ways: u32,
     entering: Class,
     has_evicted: bool,
 }
 
-impl<S: Store> S3Fifo<S> {
+impl<C: Containers> S3Fifo<C> {
     fn small_share(&self) -> usize {
         (self.ways as usize / 10).max(1)
     }
 }
 
-impl<S: Store> Policy for S3Fifo<S> {
+impl<C: Containers> Policy for S3Fifo<C> {
     fn new(params: Params) -> Self {
         Self {
             queues: Queues::new(params.ways),
-            hits: S::per_way(params.ways),
-            prints: S::per_way(params.ways),
+            hits: C::per_way(params.ways),
+            fingerprints: C::per_way(params.ways),
             ghosts: Ghosts::new(),
             ways: params.ways as u32,
             entering: SMALL,
@@ -43,7 +43,7 @@ impl<S: Store> Policy for S3Fifo<S> {
     }
 
     fn admit(&mut self, access: Access, full: bool) -> bool {
-        let remembered = self.ghosts.take(S::print(access.hash)).is_some();
+        let remembered = self.ghosts.take(C::fingerprint(access.hash)).is_some();
         let overflows_while_filling =
             !full && !self.has_evicted && self.queues.len(SMALL) >= self.small_share();
         self.entering = if remembered || overflows_while_filling { MAIN } else { SMALL };
@@ -55,7 +55,7 @@ impl<S: Store> Policy for S3Fifo<S> {
         if self.queues.len(SMALL) >= self.small_share() || self.queues.len(MAIN) == 0 {
             while let Some(way) = self.queues.pop(SMALL) {
                 if std::mem::take(&mut self.hits[way]) < HITS_TO_PROMOTE {
-                    self.ghosts.push(self.prints[way], 0, self.ways as usize * 9 / 10);
+                    self.ghosts.push(self.fingerprints[way], 0, self.ways as usize * 9 / 10);
                     return Some(way);
                 }
                 self.queues.push(way, MAIN);
@@ -73,7 +73,7 @@ impl<S: Store> Policy for S3Fifo<S> {
 
     fn insert(&mut self, way: Way, access: Access) {
         self.hits[way] = 0;
-        self.prints[way] = S::print(access.hash);
+        self.fingerprints[way] = C::fingerprint(access.hash);
         self.queues.push(way, std::mem::replace(&mut self.entering, SMALL));
     }
 

@@ -1,23 +1,23 @@
 //! SIEVE: a hand sweeps from old to new, sparing entries that were hit and leaving them in place.
 
-use super::containers::{Queues, Store, mask_of};
+use super::containers::{Containers, Queues, mask_of};
 use super::{Access, Params, Policy, Way};
 
-pub struct Sieve<S: Store> {
-    queue: S::Queues,
-    visited: S::PerWay<bool>,
+pub struct Sieve<C: Containers> {
+    queue: C::Queues,
+    visited: C::PerWay<bool>,
     hand: Option<u32>,
 }
 
-impl<S: Store> Sieve<S> {
+impl<C: Containers> Sieve<C> {
     fn move_hand_past(&mut self, way: Way) {
         self.hand = self.queue.newer(way).map(|next| next as u32);
     }
 }
 
-impl<S: Store> Policy for Sieve<S> {
+impl<C: Containers> Policy for Sieve<C> {
     fn new(params: Params) -> Self {
-        Self { queue: Queues::new(params.ways), visited: S::per_way(params.ways), hand: None }
+        Self { queue: Queues::new(params.ways), visited: C::per_way(params.ways), hand: None }
     }
 
     fn hit(&mut self, way: Way, _access: Access) {

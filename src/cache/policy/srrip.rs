@@ -1,28 +1,28 @@
 //! Static re-reference interval prediction with two bits: entries arrive predicted "long", a hit
 //! predicts "near", and one predicted "distant" leaves. If there is none, all age by a step.
 
-use super::containers::{Class, Queues, Store};
+use super::containers::{Class, Containers, Queues};
 use super::{Access, Params, Policy, Way};
 
 const NEAR: u8 = 0;
 const LONG: u8 = 2;
 const DISTANT: u8 = 3;
 
-pub struct Srrip<S: Store> {
-    queues: S::Queues,
+pub struct Srrip<C: Containers> {
+    queues: C::Queues,
     /// Ageing renames the four queues instead of visiting each entry.
-    turns: u8,
+    agings: u8,
 }
 
-impl<S: Store> Srrip<S> {
+impl<C: Containers> Srrip<C> {
     fn class(&self, prediction: u8) -> Class {
-        prediction.wrapping_sub(self.turns) % 4
+        prediction.wrapping_sub(self.agings) % 4
     }
 }
 
-impl<S: Store> Policy for Srrip<S> {
+impl<C: Containers> Policy for Srrip<C> {
     fn new(params: Params) -> Self {
-        Self { queues: Queues::new(params.ways), turns: 0 }
+        Self { queues: Queues::new(params.ways), agings: 0 }
     }
 
     fn hit(&mut self, way: Way, _access: Access) {
@@ -36,7 +36,7 @@ impl<S: Store> Policy for Srrip<S> {
             if let Some(way) = self.queues.pop(self.class(DISTANT)) {
                 return Some(way);
             }
-            self.turns = self.turns.wrapping_add(1);
+            self.agings = self.agings.wrapping_add(1);
         }
         None
     }

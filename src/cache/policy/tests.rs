@@ -25,7 +25,7 @@ fn drive(mut sets: Box<dyn Sets>, ways: usize, seed: u64, skip_settled: bool) ->
     for _ in 0..3000 {
         let range = rng.random_range(1..ways as u64 * 4 + 2);
         let key = rng.random_range(0..range);
-        // Distinct keys get distinct twelve-bit prints, so both stores know the same.
+        // Distinct keys get distinct twelve-bit fingerprints, so both containers agree.
         let access = Access { hash: key << 8, next_use: rng.random() };
         match (rng.random_range(0..20), keys.iter().position(|&held| held == Some(key))) {
             (0, _) => evict(&mut *sets, &mut keys),
@@ -71,8 +71,8 @@ fn no_entry_is_lost_or_doubled_at_any_size() {
 }
 
 #[test]
-fn packed_and_linked_stores_choose_the_same_victims() {
-    // The challenger's window follows its ghosts' ages, which the two stores count differently.
+fn packed_and_linked_containers_choose_the_same_victims() {
+    // The challenger's window follows its ghosts' ages, which the containers count differently.
     for (kind, params) in
         cases(&[1, 2, 7, 16, 32]).filter(|(kind, _)| *kind != PolicyKind::Challenger)
     {

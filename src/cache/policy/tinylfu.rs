@@ -1,7 +1,7 @@
 //! W-TinyLFU: a 1% LRU window before a segmented LRU. What falls out of the window displaces the
 //! main part's victim only if a count-min sketch has seen it more often.
 
-use super::containers::{Class, Queues, Store};
+use super::containers::{Class, Containers, Queues};
 use super::{Access, Params, Policy, Way};
 
 const PROBATION: Class = 0;
@@ -12,27 +12,28 @@ const SAMPLES_PER_WAY: u64 = 10;
 const ROWS: [u64; 4] =
     [0x9e37_79b9_7f4a_7c15, 0xc2b2_ae3d_27d4_eb4f, 0xff51_afd7_ed55_8ccd, 0xd6e8_feb8_6659_fd93];
 
-pub struct TinyLfu<S: Store> {
-    queues: S::Queues,
-    prints: S::PerWay<u32>,
+pub struct TinyLfu<C: Containers> {
+    queues: C::Queues,
+    fingerprints: C::PerWay<u32>,
     /// Sixteen four-bit counters for each way.
-    sketch: S::PerWay<u64>,
+    sketch: C::PerWay<u64>,
     samples: u64,
     ways: u32,
 }
 
-impl<S: Store> TinyLfu<S> {
+impl<C: Containers> TinyLfu<C> {
     /// The word and shift of each of a key's counters.
-    fn counters(&self, print: u32) -> [(usize, u64); 4] {
+    fn counters(&self, fingerprint: u32) -> [(usize, u64); 4] {
         ROWS.map(|row| {
-            let mixed = u64::from(print).wrapping_add(1).wrapping_mul(row);
+            let mixed = u64::from(fingerprint).wrapping_add(1).wrapping_mul(row);
             let counter = ((u128::from(mixed) * u128::from(self.ways) * 16) >> 64) as u64;
             ((counter / 16) as usize, counter % 16 * 4)
         })
     }
 
     fn frequency(&self, way: Way) -> u64 {
-        let counts = self.counters(self.prints[way]).map(|(word, at)| self.sketch[word] >> at & 15);
+        let counts =
+            self.counters(self.fingerprints[way]).map(|(word, at)| self.sketch[word] >> at & 15);
         counts.into_iter().fold(15, u64::min)
     }
 
@@ -59,12 +60,12 @@ impl<S: Store> TinyLfu<S> {
     }
 }
 
-impl<S: Store> Policy for TinyLfu<S> {
+impl<C: Containers> Policy for TinyLfu<C> {
     fn new(params: Params) -> Self {
         Self {
             queues: Queues::new(params.ways),
-            prints: S::per_way(params.ways),
-            sketch: S::per_way(params.ways),
+            fingerprints: C::per_way(params.ways),
+            sketch: C::per_way(params.ways),
             samples: 0,
             ways: params.ways as u32,
         }
@@ -93,7 +94,7 @@ impl<S: Store> Policy for TinyLfu<S> {
     }
 
     fn insert(&mut self, way: Way, access: Access) {
-        self.prints[way] = access.hash as u32;
+        self.fingerprints[way] = access.hash as u32;
         self.push_bounded(way, WINDOW, self.window_share());
     }
 

@@ -2,17 +2,17 @@
 
 use hashlink::LinkedHashMap;
 
-use super::{ABSENT, Class, Ghosts, Queues, Store, Way};
+use super::{ABSENT, Class, Containers, Ghosts, Queues, Way};
 
 pub struct Linked;
 
-impl Store for Linked {
-    type Print = u64;
+impl Containers for Linked {
+    type Fingerprint = u64;
     type PerWay<T: Copy + Default + Send> = Vec<T>;
     type Queues = Lists;
-    type Ghosts = Departed;
+    type Ghosts = GhostMap;
 
-    fn print(hash: u64) -> u64 {
+    fn fingerprint(hash: u64) -> u64 {
         hash
     }
 
@@ -132,14 +132,14 @@ impl Queues for Lists {
     }
 }
 
-/// By print, each key's note and the number of its push.
+/// By fingerprint, each key's counter and the number of its push.
 #[derive(Default)]
-pub struct Departed {
+pub struct GhostMap {
     keys: LinkedHashMap<u64, (u8, usize)>,
     pushes: usize,
 }
 
-impl Ghosts<u64> for Departed {
+impl Ghosts<u64> for GhostMap {
     fn new() -> Self {
         Self::default()
     }
@@ -148,14 +148,14 @@ impl Ghosts<u64> for Departed {
         self.keys.len()
     }
 
-    fn push(&mut self, print: u64, note: u8, limit: usize) {
+    fn push(&mut self, fingerprint: u64, counter: u8, limit: usize) {
         self.pushes += 1;
-        self.keys.insert(print, (note, self.pushes));
+        self.keys.insert(fingerprint, (counter, self.pushes));
         self.trim(limit);
     }
 
-    fn take(&mut self, print: u64) -> Option<(u8, usize)> {
-        self.keys.remove(&print).map(|(note, push)| (note, self.pushes - push))
+    fn take(&mut self, fingerprint: u64) -> Option<(u8, usize)> {
+        self.keys.remove(&fingerprint).map(|(counter, push)| (counter, self.pushes - push))
     }
 
     fn trim(&mut self, limit: usize) {
@@ -164,7 +164,7 @@ impl Ghosts<u64> for Departed {
         }
     }
 
-    fn halve_notes(&mut self) {
-        self.keys.values_mut().for_each(|(note, _)| *note /= 2);
+    fn halve_counters(&mut self) {
+        self.keys.values_mut().for_each(|(counter, _)| *counter /= 2);
     }
 }

@@ -18,15 +18,15 @@ pub const MAX_CLASS: Class = 254;
 const ABSENT: Class = 255;
 
 /// A family of containers.
-pub trait Store: 'static {
+pub trait Containers: 'static {
     /// What is remembered of a key that has left.
-    type Print: Copy + Default + Eq + Send;
+    type Fingerprint: Copy + Default + Eq + Send;
     /// One value for each way, or a few more.
     type PerWay<T: Copy + Default + Send>: DerefMut<Target = [T]> + Send;
     type Queues: Queues;
-    type Ghosts: Ghosts<Self::Print>;
+    type Ghosts: Ghosts<Self::Fingerprint>;
 
-    fn print(hash: u64) -> Self::Print;
+    fn fingerprint(hash: u64) -> Self::Fingerprint;
     fn per_way<T: Copy + Default + Send>(ways: usize) -> Self::PerWay<T>;
 }
 
@@ -61,18 +61,18 @@ pub trait Queues: Send {
     }
 }
 
-/// A FIFO of departed keys, each with a four-bit note. Holds up to twice the ways.
-pub trait Ghosts<Print>: Send {
+/// A FIFO of evicted keys (a ghost list), each with a four-bit counter. Holds up to twice the ways.
+pub trait Ghosts<Fingerprint>: Send {
     fn new() -> Self;
     fn len(&self) -> usize;
     /// Adds a key, then forgets the oldest until at most `limit` remain.
-    fn push(&mut self, print: Print, note: u8, limit: usize);
-    /// Removes a key, and returns its note and how many keys were pushed after it. Those that
+    fn push(&mut self, fingerprint: Fingerprint, counter: u8, limit: usize);
+    /// Removes a key, and returns its counter and how many keys were pushed after it. Those that
     /// have since been taken count in the linked build, and not in the packed one.
-    fn take(&mut self, print: Print) -> Option<(u8, usize)>;
+    fn take(&mut self, fingerprint: Fingerprint) -> Option<(u8, usize)>;
     /// Forgets the oldest until at most `limit` remain.
     fn trim(&mut self, limit: usize);
-    fn halve_notes(&mut self);
+    fn halve_counters(&mut self);
 }
 
 /// A bit for each of the first 32 values that equals `wanted`.

@@ -5,18 +5,18 @@ use std::ops::{Deref, DerefMut};
 
 use wide::u8x16;
 
-use super::{ABSENT, Class, Ghosts, Queues, Store, Way};
+use super::{ABSENT, Class, Containers, Ghosts, Queues, Way};
 
 pub struct Packed<const N: usize>;
 
-impl<const N: usize> Store for Packed<N> {
-    type Print = u16;
+impl<const N: usize> Containers for Packed<N> {
+    type Fingerprint = u16;
     type PerWay<T: Copy + Default + Send> = Array<T, N>;
     type Queues = Ranks<N>;
-    type Ghosts = Prints<N>;
+    type Ghosts = GhostArray<N>;
 
     /// Twelve bits that choose neither the set nor the tag.
-    fn print(hash: u64) -> u16 {
+    fn fingerprint(hash: u64) -> u16 {
         (hash >> 8) as u16 & 0xfff
     }
 
@@ -152,13 +152,13 @@ impl<const N: usize> Queues for Ranks<N> {
     }
 }
 
-/// Oldest first; each cell is a print above a note.
-pub struct Prints<const N: usize> {
+/// Oldest first; each cell is a fingerprint above a counter.
+pub struct GhostArray<const N: usize> {
     cells: [[u16; N]; 2],
     len: u8,
 }
 
-impl<const N: usize> Prints<N> {
+impl<const N: usize> GhostArray<N> {
     #[inline]
     fn forget(&mut self, from: usize, count: usize) {
         self.cells.as_flattened_mut().copy_within(from + count..self.len.into(), from);
@@ -166,7 +166,7 @@ impl<const N: usize> Prints<N> {
     }
 }
 
-impl<const N: usize> Ghosts<u16> for Prints<N> {
+impl<const N: usize> Ghosts<u16> for GhostArray<N> {
     fn new() -> Self {
         Self { cells: [[0; N]; 2], len: 0 }
     }
@@ -176,25 +176,26 @@ impl<const N: usize> Ghosts<u16> for Prints<N> {
     }
 
     #[inline]
-    fn push(&mut self, print: u16, note: u8, limit: usize) {
+    fn push(&mut self, fingerprint: u16, counter: u8, limit: usize) {
         self.trim(limit.saturating_sub(1));
         if limit > 0 {
-            self.cells.as_flattened_mut()[usize::from(self.len)] = print << 4 | u16::from(note);
+            self.cells.as_flattened_mut()[usize::from(self.len)] =
+                fingerprint << 4 | u16::from(counter);
             self.len += 1;
         }
     }
 
     #[inline]
-    fn take(&mut self, print: u16) -> Option<(u8, usize)> {
+    fn take(&mut self, fingerprint: u16) -> Option<(u8, usize)> {
         let cells = self.cells.as_flattened();
-        // Most keys are strangers, and a scan without an early exit is a few vector compares.
-        if !cells.iter().fold(false, |seen, cell| seen | (cell >> 4 == print)) {
+        // Most keys are absent, and a scan without an early exit is a few vector compares.
+        if !cells.iter().fold(false, |seen, cell| seen | (cell >> 4 == fingerprint)) {
             return None;
         }
-        let at = cells[..self.len()].iter().position(|cell| cell >> 4 == print)?;
-        let note = cells[at] as u8 & 0xf;
+        let at = cells[..self.len()].iter().position(|cell| cell >> 4 == fingerprint)?;
+        let counter = cells[at] as u8 & 0xf;
         self.forget(at, 1);
-        Some((note, self.len() - at))
+        Some((counter, self.len() - at))
     }
 
     #[inline]
@@ -204,7 +205,7 @@ impl<const N: usize> Ghosts<u16> for Prints<N> {
         }
     }
 
-    fn halve_notes(&mut self) {
+    fn halve_counters(&mut self) {
         for cell in self.cells.as_flattened_mut() {
             *cell = *cell & !0xf | (*cell & 0xf) >> 1;
         }
