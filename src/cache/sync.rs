@@ -1,25 +1,21 @@
-//! What the table needs of the machine. The model checker substitutes its own version of this file.
+//! Atomics, memory and prefetching for the table. `tests/model.rs` substitutes loom's for them.
+#![allow(unsafe_code, reason = "views a mapping as atomics, and issues prefetch instructions")]
 
 use std::io;
 use std::ops::Deref;
 pub use std::sync::atomic::{AtomicU64, Ordering, fence};
 pub use std::sync::{Mutex, MutexGuard};
 
-use memmap2::{Advice, MmapMut};
+use memmap2::{Advice, MmapMut, MmapRaw};
 
 /// How often a reader retries a shard that is being written before it calls the read a miss.
 pub const READ_ATTEMPTS: usize = 64;
 
 /// Zeroed words, on huge pages where the kernel allows, resident from the start.
 pub struct Words {
-    map: MmapMut,
-    first: *const AtomicU64,
+    /// Raw, because a `&[u8]` over memory that other threads write is undefined behaviour.
+    map: MmapRaw,
 }
-
-// SAFETY: `first` points into `map`, which is only ever accessed as atomics.
-unsafe impl Send for Words {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Words {}
 
 impl Words {
     pub fn zeroed(count: usize) -> io::Result<Self> {
@@ -27,7 +23,7 @@ impl Words {
         // Only a hint: without huge pages the table is slower, not wrong.
         let _ = map.advise(Advice::HugePage);
         map.iter_mut().step_by(4096).for_each(|byte| *byte = 0);
-        Ok(Self { first: map.as_mut_ptr().cast(), map })
+        Ok(Self { map: map.into() })
     }
 }
 
@@ -37,7 +33,8 @@ impl Deref for Words {
     #[inline]
     fn deref(&self) -> &[AtomicU64] {
         // SAFETY: the mapping is page-aligned, initialised, this long, and lives as long as `self`.
-        unsafe { std::slice::from_raw_parts(self.first, self.map.len() / 8) }
+        // It is only ever accessed as atomics.
+        unsafe { std::slice::from_raw_parts(self.map.as_mut_ptr().cast(), self.map.len() / 8) }
     }
 }
 
@@ -50,6 +47,15 @@ pub fn prefetch(address: usize) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         _mm_prefetch(std::ptr::without_provenance(address), _MM_HINT_T0);
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above. The intrinsic is not stable.
+    unsafe {
+        std::arch::asm!(
+            "prfm pldl1keep, [{address}]",
+            address = in(reg) address,
+            options(nostack, readonly, preserves_flags),
+        );
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = address;
 }
