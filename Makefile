@@ -24,7 +24,7 @@ test: packages
 	@deploy/install-packages $(TESTS)
 	@cargo fmt --version >/dev/null && cargo clippy --version >/dev/null || rustup component add rustfmt clippy
 	cargo fmt --check
-	rustfmt --edition 2024 --check fuzz/targets/parsers.rs
+	rustfmt --edition 2024 --check fuzz/fuzz_targets/parsers.rs
 	cargo check --locked
 	cargo clippy --locked -- -D warnings
 	cargo clippy --locked --all-targets -- -D warnings
