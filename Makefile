@@ -28,6 +28,7 @@ test: packages
 	cargo check --locked
 	cargo clippy --locked -- -D warnings
 	cargo clippy --locked --all-targets -- -D warnings
+	.ci/check-library
 	cargo $(AS_ROOT) test --locked --no-fail-fast -- --test-threads 2
 
 bench: packages

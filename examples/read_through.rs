@@ -4,7 +4,7 @@ use std::error::Error;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
+use std::{env, fs, io, process};
 
 use xdp_cache::{Cache, Config, PolicyKind, Store, Through};
 
@@ -36,10 +36,11 @@ impl Store for Folder<'_> {
 }
 
 fn main() -> Result<(), Box<dyn Error>> {
-    let folder = tempfile::tempdir()?;
+    let folder = env::temp_dir().join(format!("read-through-{}", process::id()));
+    fs::create_dir(&folder)?;
     let mut config = Config::new(4 << 20);
     config.policy = PolicyKind::Sieve;
-    let files = Through::new(Cache::new(config)?, Folder(folder.path()), None);
+    let files = Through::new(Cache::new(config)?, Folder(&folder), None);
     for greeting in ["hello", "goodbye"] {
         files.set(b"greeting", greeting.as_bytes())?;
         for _ in 0..3 {
@@ -47,5 +48,5 @@ fn main() -> Result<(), Box<dyn Error>> {
         }
     }
     println!("{:?}", files.cache().stats());
-    Ok(())
+    Ok(fs::remove_dir_all(&folder)?)
 }

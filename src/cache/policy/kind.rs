@@ -2,8 +2,6 @@
 
 use std::fmt;
 
-use clap::ValueEnum;
-
 use super::containers::{Containers, Linked, Packed};
 use super::sets::{Sets, SetsOf};
 use super::{
@@ -12,7 +10,8 @@ use super::{
 };
 
 /// A replacement policy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[cfg_attr(feature = "appliance", derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum PolicyKind {
     /// A recency window, hit points and a memory of evicted keys
@@ -105,6 +104,26 @@ impl PolicyKind {
 
 impl fmt::Display for PolicyKind {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+        f.pad(match self {
+            Self::Challenger => "challenger",
+            Self::Bmc => "bmc",
+            Self::BmcChallenger => "bmc-challenger",
+            Self::Lru => "lru",
+            Self::LruChallenger => "lru-challenger",
+            Self::S3Fifo => "s3-fifo",
+            Self::Lfu => "lfu",
+            Self::Lfru => "lfru",
+            Self::Mru => "mru",
+            Self::Random => "random",
+            Self::Srrip => "srrip",
+            Self::TreePlru => "tree-plru",
+            Self::Arc => "arc",
+            Self::Larc => "larc",
+            Self::Fifo => "fifo",
+            Self::Clock => "clock",
+            Self::Sieve => "sieve",
+            Self::Tinylfu => "tinylfu",
+            Self::Belady => "belady",
+        })
     }
 }

@@ -115,3 +115,10 @@ fn each_policy_picks_its_textbook_victim() {
         assert_eq!(sets.evict(0), Some(victim), "{kind}");
     }
 }
+
+#[test]
+fn each_policy_is_displayed_as_its_flag_value() {
+    for kind in PolicyKind::value_variants() {
+        assert_eq!(kind.to_string(), kind.to_possible_value().unwrap().get_name());
+    }
+}
