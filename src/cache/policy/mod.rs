@@ -29,6 +29,8 @@ mod stats;
 mod tests;
 mod tinylfu;
 mod tree_plru;
+#[cfg(test)]
+mod worked_examples;
 
 pub use kind::PolicyKind;
 pub use sets::Sets;

@@ -91,32 +91,6 @@ fn hits_on_settled_ways_change_nothing() {
 }
 
 #[test]
-fn each_policy_picks_its_textbook_victim() {
-    use PolicyKind::*;
-    // Ways 0 to 3 enter in order; then 1 is hit twice, 0 once, and 3 once.
-    let expected = [
-        (Fifo, 0),
-        (Lru, 2),
-        (Mru, 3),
-        (Lfu, 2),
-        (Clock, 2),
-        (Sieve, 2),
-        (Srrip, 2),
-        (TreePlru, 1),
-        (Arc, 2),
-        (Challenger, 2),
-    ];
-    for (kind, victim) in expected {
-        let mut sets = kind.sets(1, Params { ways: 4, hp: 1 });
-        (0..4).for_each(|way| sets.insert(0, way, Access::of((way as u64) << 8)));
-        for way in [1, 1, 0, 3] {
-            sets.hit(0, way, Access::of((way as u64) << 8));
-        }
-        assert_eq!(sets.evict(0), Some(victim), "{kind}");
-    }
-}
-
-#[test]
 fn each_policy_is_displayed_as_its_flag_value() {
     for kind in PolicyKind::value_variants() {
         assert_eq!(kind.to_string(), kind.to_possible_value().unwrap().get_name());
