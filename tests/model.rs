@@ -1,4 +1,8 @@
-//! Model-checks the table's own source with loom: every interleaving, and every weak-memory outcome.
+//! Model-checks the table's own source with loom.
+//!
+//! The search is bounded: three threads, one set, one attempt for each read, and the schedules
+//! that loom finds within one or two preemptions. Loads may return old values, but loom
+//! does not model load buffering. Changing a shard's number of sets is not modelled.
 #![allow(dead_code, unused_imports, reason = "only part of the included source is exercised")]
 
 #[path = "../src/cache"]
@@ -48,17 +52,20 @@ use loom::thread::Builder;
 const KEY: Key = Key { bytes: b"k", hash: 1 };
 const OTHER: Key = Key { bytes: b"o", hash: 1 };
 
-/// Room for one entry, so that every store reuses the same words.
-fn table() -> Table {
-    let params = cache::policy::Params { ways: 1, hp: 1 };
+/// The words of an entry that [`fill`] stores.
+const ENTRY_WORDS: usize = cache::entry::words(1, 9);
+
+/// One set, with room for exactly `ways` entries, so that every store reuses the same words.
+fn table(ways: usize) -> Table {
+    let (set_words, capacity) = (4, ways * ENTRY_WORDS);
     let geometry = cache::geometry::Geometry {
-        policy: cache::policy::PolicyKind::Bmc,
-        params,
+        policy: cache::policy::PolicyKind::Fifo,
+        params: cache::policy::Params { ways, hp: 1 },
         shards: 1,
         sets: 1,
-        set_words: 4,
-        capacity: 6,
-        shard_words: 10,
+        set_words,
+        capacity,
+        shard_words: set_words + capacity,
     };
     Table::new(geometry, 0).unwrap()
 }
@@ -82,25 +89,39 @@ fn read(table: &Table) -> Option<u8> {
     Some(value[0])
 }
 
-/// Runs two threads beside a reader in every order.
+/// Runs two threads beside a reader, then the reader again.
+///
+/// Loom looks for a race only against an atomic's latest access, so a writer that loads a word
+/// before it stores to it hides the reads that came earlier. Hence each thread gets to start first.
 fn explore<S: Send + Sync + 'static>(
     state: fn() -> S,
     first: impl Fn(&S) + Copy + Send + Sync + 'static,
     second: fn(&S),
     reader: fn(&S),
 ) {
+    let work = move |role: usize, state: &S| match role % 3 {
+        0 => reader(state),
+        1 => first(state),
+        _ => second(state),
+    };
     let mut model = loom::model::Builder::new();
-    (model.preemption_bound, model.max_branches) = (Some(2), 10_000);
-    model.check(move || {
-        let run = move || {
-            let [state, for_first, for_second] = std::array::repeat(Arc::new(state()));
-            let threads = [spawn(move || first(&for_first)), spawn(move || second(&for_second))];
-            reader(&state);
-            threads.into_iter().for_each(|thread| thread.join().unwrap());
-            reader(&state);
-        };
-        spawn(run).join().unwrap();
-    });
+    // A second preemption with a writer first takes minutes.
+    for (leader, preemptions) in [(0, 2), (1, 1), (2, 1)] {
+        (model.preemption_bound, model.max_branches) = (Some(preemptions), 10_000);
+        model.check(move || {
+            let run = move || {
+                let state = Arc::new(state());
+                let threads = [leader + 1, leader + 2].map(|role| {
+                    let state = state.clone();
+                    spawn(move || work(role, &state))
+                });
+                work(leader, &state);
+                threads.into_iter().for_each(|thread| thread.join().unwrap());
+                reader(&state);
+            };
+            spawn(run).join().unwrap();
+        });
+    }
 }
 
 fn spawn(work: impl FnOnce() + Send + 'static) -> loom::thread::JoinHandle<()> {
@@ -117,7 +138,7 @@ struct System {
 fn race(protect: fn(&Table, &dyn Fn())) {
     explore(
         || System {
-            table: table(),
+            table: table(1),
             memcached: loom::sync::Mutex::new(1),
             acknowledged: AtomicU8::new(1),
         },
@@ -164,12 +185,34 @@ fn dropping_the_entry_without_holding_it_is_not_enough() {
 fn a_read_never_sees_a_torn_entry_or_another_keys() {
     explore(
         || {
-            let table = table();
+            let table = table(1);
             fill(&table, KEY, || 1);
             table
         },
         |table| fill(table, OTHER, || 7),
         |_| {},
         |table| assert_ne!(read(table), Some(7)),
+    );
+}
+
+/// A short entry lies before `KEY`'s. Its longer replacement fits neither its place nor the arena's
+/// end, so `KEY`'s entry slides down and the replacement overwrites where it was.
+#[test]
+fn a_read_never_sees_an_entry_torn_by_compaction() {
+    explore(
+        || {
+            let table = table(2);
+            let write_version = table.write_version(OTHER.hash).unwrap();
+            assert!(table.fill(OTHER, write_version, Meta::default(), b"short"));
+            fill(&table, KEY, || 1);
+            table
+        },
+        |table| {
+            fill(table, OTHER, || 7);
+            assert_eq!(table.stats().1, 2 * ENTRY_WORDS as u64 * 8, "the arena was not compacted");
+            assert_eq!(read(table), Some(1), "the entry that moved was lost");
+        },
+        |_| {},
+        |table| assert!(matches!(read(table), None | Some(1)), "another key's value"),
     );
 }
