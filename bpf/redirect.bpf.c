@@ -1,5 +1,5 @@
 /* Sends whole UDP datagrams for a served address, from an allowed source, to their queue's AF_XDP
- * socket. Everything else passes untouched; nothing is dropped here.
+ * socket. Everything else passes untouched.
  */
 #include <linux/if_ether.h>
 #include <linux/in.h>
@@ -11,7 +11,8 @@
 
 #define MAX_ENTRIES 128
 #define MAX_QUEUES 1024
-#define MAX_FRAME 1792 /* a 2,048-byte chunk less the kernel's headroom */
+#define VLAN_TAG 4
+#define MAX_FRAME (2048 - XDP_PACKET_HEADROOM - VLAN_TAG)
 #define IP_FRAGMENT 0x3fff
 
 struct service {
@@ -22,13 +23,38 @@ struct service {
 /* The first rule that matches decides; a source that matches none is passed. */
 struct rule {
 	struct address network, mask;
-	__u64 allow;
+	__u16 allow;
+	/* The VLAN tags that the way back to the network takes, and the outermost of them. */
+	__u16 tags;
+	__u32 outer_tag;
 };
 
-struct service services[MAX_ENTRIES];
-struct rule rules[MAX_ENTRIES];
-__u32 service_count, rule_count;
-__u16 own_mac[3];
+struct filter {
+	struct service services[MAX_ENTRIES];
+	struct rule rules[MAX_ENTRIES];
+	__u32 service_count, rule_count;
+	__u16 own_mac[4];
+};
+
+/* The loader rewrites the filter that is not in use, and then counts `generation` up. */
+struct filter filters[2];
+volatile __u32 generation;
+
+/* A cache line for each queue, which its worker maps. */
+struct queue {
+	__u64 seen, redirected;
+	/* Set by the worker while it is to get nothing. */
+	__u64 closed;
+	__u64 padding[5];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(map_flags, BPF_F_MMAPABLE);
+	__uint(max_entries, MAX_QUEUES);
+	__type(key, __u32);
+	__type(value, struct queue);
+} queues SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
@@ -38,22 +64,48 @@ struct {
 } sockets SEC(".maps");
 
 /* Global functions are verified once, not once for each path that leads to them. */
-__noinline int is_served(__u64 high, __u64 low, __u32 port)
+__noinline int is_served(__u32 bank, __u64 high, __u64 low, __u32 port)
 {
-	for (__u32 i = 0; i < MAX_ENTRIES && i < service_count; i++)
-		if (port >= services[i].first_port && port <= services[i].last_port &&
-		    address_equal(services[i].address, (struct address){ high, low }))
+	struct filter *filter = &filters[bank & 1];
+
+	for (__u32 i = 0; i < MAX_ENTRIES && i < filter->service_count; i++) {
+		struct service *service = &filter->services[i];
+
+		if (port >= service->first_port && port <= service->last_port &&
+		    address_equal(service->address, (struct address){ high, low }))
 			return 1;
+	}
 	return 0;
 }
 
-__noinline int is_allowed(__u64 high, __u64 low)
+/* The index of the rule that allows a source, or -1. */
+__noinline int allowing_rule(__u32 bank, __u64 high, __u64 low)
 {
-	for (__u32 i = 0; i < MAX_ENTRIES && i < rule_count; i++)
-		if ((high & rules[i].mask.high) == rules[i].network.high &&
-		    (low & rules[i].mask.low) == rules[i].network.low &&
-		    address_is_v4(rules[i].network) == address_is_v4((struct address){ high, low }))
-			return rules[i].allow;
+	struct filter *filter = &filters[bank & 1];
+
+	for (__u32 i = 0; i < MAX_ENTRIES && i < filter->rule_count; i++) {
+		struct rule *rule = &filter->rules[i];
+
+		if ((high & rule->mask.high) == rule->network.high &&
+		    (low & rule->mask.low) == rule->network.low &&
+		    address_is_v4(rule->network) == address_is_v4((struct address){ high, low }))
+			return rule->allow ? i : -1;
+	}
+	return -1;
+}
+
+/* Puts back the tag that the NIC took off, so that the reply gets it. Fails before any change. */
+static __always_inline int push_tag(struct xdp_md *ctx, __u32 tag)
+{
+	if (bpf_xdp_adjust_head(ctx, -VLAN_TAG))
+		return -1;
+	__u32 *words = (void *)(long)ctx->data;
+	if ((void *)(words + 4) > (void *)(long)ctx->data_end)
+		return -1;
+	words[0] = words[1];
+	words[1] = words[2];
+	words[2] = words[3];
+	words[3] = tag;
 	return 0;
 }
 
@@ -62,26 +114,33 @@ int xdp_cache(struct xdp_md *ctx)
 {
 	void *end = (void *)(long)ctx->data_end;
 	struct ethhdr *eth = (void *)(long)ctx->data;
+	__u32 number = ctx->rx_queue_index, bank = generation, tags;
+	struct queue *queue = bpf_map_lookup_elem(&queues, &number);
+	struct filter *filter = &filters[bank & 1];
 	struct address source, destination;
 	void *next = eth + 1;
 	struct udphdr *udp;
 
-	if (next > end || end - (void *)eth > MAX_FRAME)
+	if (!queue)
 		return XDP_PASS;
-	__u16 *mac = (__u16 *)eth->h_dest;
-	if (mac[0] != own_mac[0] || mac[1] != own_mac[1] || mac[2] != own_mac[2] || eth->h_source[0] & 1)
+	queue->seen++;
+	if (queue->closed || next > end || end - (void *)eth > MAX_FRAME)
+		return XDP_PASS;
+	__u16 *mac = (__u16 *)eth->h_dest, *own = filter->own_mac;
+	if (mac[0] != own[0] || mac[1] != own[1] || mac[2] != own[2] || eth->h_source[0] & 1)
 		return XDP_PASS;
 
 	__be16 type = eth->h_proto;
-	for (int tags = 0; tags < 2; tags++) {
+	for (tags = 0; tags < 2; tags++) {
 		if (type != bpf_htons(ETH_P_8021Q) && type != bpf_htons(ETH_P_8021AD))
 			break;
-		if (next + 4 > end)
+		if (next + VLAN_TAG > end)
 			return XDP_PASS;
 		type = ((__be16 *)next)[1];
-		next += 4;
+		next += VLAN_TAG;
 	}
 
+	/* The IP length also keeps out a jumbo frame, of which only the first buffer shows here. */
 	if (type == bpf_htons(ETH_P_IP)) {
 		struct iphdr *ip = next;
 
@@ -106,10 +165,23 @@ int xdp_cache(struct xdp_md *ctx)
 		return XDP_PASS;
 	}
 
-	if (!is_served(destination.high, destination.low, bpf_ntohs(udp->dest)) ||
-	    !is_allowed(source.high, source.low))
+	if (!is_served(bank, destination.high, destination.low, bpf_ntohs(udp->dest)))
 		return XDP_PASS;
-	return bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS);
+	__u64 index = (long)allowing_rule(bank, source.high, source.low);
+	barrier_var(index);
+	if (index >= MAX_ENTRIES)
+		return XDP_PASS;
+	int stripped = filter->rules[index].tags - tags;
+	__u32 tag = filter->rules[index].outer_tag;
+	barrier();
+	/* If the generation has moved, the filter may have been rewritten while it was read. */
+	if (generation != bank || stripped > 1 || !bpf_map_lookup_elem(&sockets, &number) ||
+	    (stripped == 1 && push_tag(ctx, tag)))
+		return XDP_PASS;
+	int action = bpf_redirect_map(&sockets, number, XDP_PASS);
+	if (action == XDP_REDIRECT)
+		__sync_fetch_and_add(&queue->redirected, 1);
+	return action;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -32,6 +32,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The fast path on {{ $labels.instance }} has closed. Its log says why."
+      - alert: XdpCacheSteppedDown
+        expr: xdp_cache_stalled == 1 or xdp_cache_step_downs_total > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A queue on {{ $labels.instance }} stopped, and it runs in a slower mode. /readyz says why."
       - alert: XdpCacheDropping
         expr: >
           sum by (instance) (rate(xdp_cache_drops_total[5m]))

@@ -114,7 +114,7 @@ pub fn main() -> ExitCode {
         Ok(false) => ExitCode::FAILURE,
         Err(error) => {
             eprintln!("xdp-cache: {error:#}");
-            ExitCode::FAILURE
+            server::exit::status(&error).into()
         }
     }
 }

@@ -1,20 +1,23 @@
-//! Decides who may take the fast path, so that it opens no door that the kernel would keep shut.
+//! Decides who may take the fast path, so that it lets in nothing that the kernel would keep out.
 
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use super::backend::Endpoint;
+use super::host::interface::{Interface, VlanTag};
+use super::host::topology::Topology;
+use super::xdp::{Filter, Rule};
 use crate::net::packet::MAX_OVERHEAD;
 use crate::protocol::udp;
-use crate::server::backend::Endpoint;
-use crate::server::host::interface::Interface;
-use crate::server::xdp::Filter;
 
 /// The workers do not fragment, so a full reply must fit.
 pub const MIN_MTU: u32 = (udp::CHUNK + udp::HEADER + MAX_OVERHEAD) as u32;
 
 /// The facts that the decision rests on.
 pub struct AccessPolicy<'a> {
+    pub topology: Topology<'a>,
+    /// The one that was named or chosen.
     pub interface: &'a Interface,
     /// All of the host's, each with its interface's index.
     pub addresses: &'a [(u32, IpNet)],
@@ -23,53 +26,71 @@ pub struct AccessPolicy<'a> {
     pub firewall: Option<&'a str>,
 }
 
-impl AccessPolicy<'_> {
-    /// What to redirect; or why nothing is, and the setting that changes that.
-    pub fn filter(&self) -> Result<Filter, String> {
-        let Interface { name, index, mtu, .. } = self.interface;
-        let on_interface =
-            || self.addresses.iter().filter(|(owner, _)| owner == index).map(|&(_, net)| net);
-        // An address on a VLAN or on loopback is reached through this interface too.
-        let elsewhere =
-            self.addresses.iter().filter(|(owner, _)| owner != index).map(|&(_, net)| net);
-        let own: Vec<IpNet> = on_interface()
-            .chain(elsewhere.filter(|net| !net.addr().is_loopback() && !is_link_local(net.addr())))
-            .collect();
-        let reachable = |udp: bool| -> Vec<_> {
-            let served = self.endpoints.iter().filter(|endpoint| endpoint.udp == udp);
-            let pairs = own
-                .iter()
-                .flat_map(|net| served.clone().map(move |endpoint| (net.addr(), endpoint)));
-            let covered = pairs
-                .filter(|(ip, endpoint)| endpoint.covers((*ip, endpoint.address.port()).into()));
-            covered
-                .map(|(ip, endpoint)| (ip, endpoint.address.port()..=endpoint.address.port()))
-                .collect()
-        };
-        let destinations = reachable(true);
-        let has_udp = self.endpoints.iter().any(|endpoint| endpoint.udp);
-        if destinations.is_empty() {
-            return Err(match (has_udp, reachable(false).is_empty()) {
-                (false, false) => "memcached has UDP off, so only TCP is accelerated; start it with -U 11211, or give --listen IP:PORT".into(),
-                (false, true) => format!("memcached has UDP off and listens on no address of {name} (loopback only?), so only local TCP is accelerated; start it with -U 11211 and -l ADDRESS, or give --listen IP:PORT"),
-                (true, _) => format!("memcached listens for UDP on no address of {name} (loopback only?), so only local clients are accelerated; start it with -l ADDRESS, or give --listen IP:PORT"),
+/// Who may reach what.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Access {
+    mac: [u8; 6],
+    destinations: Vec<(IpAddr, u16)>,
+    denied: Vec<IpNet>,
+    pub allowed: Vec<IpNet>,
+    /// Clients that are left to the relay although others are not, with the fix.
+    pub left_out: Option<String>,
+}
+
+impl<'a> AccessPolicy<'a> {
+    /// Or why nobody may, and the setting that changes that.
+    pub fn decide(&self) -> Result<Access, String> {
+        let home @ Interface { name, index, mtu, .. } = self.home();
+        let own: Vec<IpNet> = {
+            // An address on a VLAN or on loopback is reached through this interface too.
+            let elsewhere = self.addresses.iter().filter(|(owner, net)| {
+                owner != index && !net.addr().is_loopback() && !is_link_local(net)
             });
-        }
-        let mac = self.interface.mac.ok_or_else(|| format!("{name} is not Ethernet, so the relay serves everything; choose another with --interface"))?;
+            self.networks(home).chain(elsewhere.map(|&(_, net)| net)).collect()
+        };
+        let destinations = self.destinations(&own)?;
+        let mac = home.mac.ok_or_else(|| format!("{name} is not Ethernet, so the relay serves everything; choose another with --interface"))?;
+        self.topology
+            .devices(self.interface)
+            .map_err(|why| format!("the relay serves everything: {why}"))?;
         if *mtu < MIN_MTU {
             return Err(format!(
-                "the MTU of {name} is {mtu}, too small for a full reply, so the relay serves everything; run `ip link set {name} mtu {MIN_MTU}`"
+                "the MTU of {name} is {mtu}, too small for a full reply, so the relay serves everything; run `ip link set {name} mtu 1500`"
             ));
         }
-        let allowed: Vec<IpNet> = match (self.allow, self.firewall) {
+        let allowed = match (self.allow, self.firewall) {
             ([], Some(rules)) => {
                 return Err(format!(
                     "the firewall has input rules ({rules}), which AF_XDP would skip, so the relay serves everything; name the trusted clients with --allow CIDR"
                 ));
             }
-            ([], None) => on_interface().map(|net| net.trunc()).collect(),
+            ([], None) => self
+                .networks(home)
+                .filter(|net| net.prefix_len() < net.max_prefix_len())
+                .map(|net| net.trunc())
+                .collect(),
             (named, _) => named.to_vec(),
         };
+        // Every interface has a link-local subnet, on which hardly any client is.
+        let has_clients = |ip: IpAddr| {
+            allowed.iter().any(|net| {
+                net.addr().is_ipv4() == ip.is_ipv4()
+                    && (!is_link_local(net) || !self.allow.is_empty())
+            })
+        };
+        let (reachable, unreachable): (Vec<IpAddr>, Vec<IpAddr>) =
+            destinations.iter().map(|&(ip, _)| ip).partition(|&ip| has_clients(ip));
+        let fix = "name the clients' networks with --allow CIDR";
+        if reachable.is_empty() {
+            return Err(format!(
+                "no client is allowed, as when the address of {name} is a /32 with no subnet, so the relay serves everything; {fix}"
+            ));
+        }
+        let left_out =
+            unreachable.into_iter().find(|&ip| self.allow.is_empty() && !is_link_local(&ip.into()));
+        let left_out = left_out.map(|ip| {
+            format!("{ip} has no subnet on {name}, so the relay serves its clients; {fix}")
+        });
         // The kernel knows what to do with a source that is a broadcast address or this host.
         let broadcasts = own
             .iter()
@@ -79,22 +100,96 @@ impl AccessPolicy<'_> {
             .chain(own.iter().map(IpNet::addr))
             .map(IpNet::from)
             .chain(loopback_networks());
-        let denied = impossible.filter(|denied| {
-            allowed.iter().any(|net| net.contains(denied) || denied.contains(net))
-        });
-        let sources: Vec<(IpNet, bool)> =
-            denied.map(|net| (net, false)).chain(allowed.iter().map(|&net| (net, true))).collect();
-        if allowed.is_empty() || sources.len() > Filter::MAX_ENTRIES {
-            return Err(format!(
-                "{name} has no subnet, or the list of sources is too long, so the relay serves everything; name a few networks with --allow CIDR"
-            ));
+        let denied: Vec<IpNet> = impossible
+            .filter(|denied| allowed.iter().any(|net| overlap(*net, *denied).is_some()))
+            .collect();
+        if denied.len() + allowed.len() > Filter::MAX_ENTRIES {
+            return Err("the list of sources is too long, so the relay serves everything; name a few networks with --allow CIDR".into());
         }
-        Ok(Filter { mac, destinations, sources })
+        Ok(Access { mac, destinations, denied, allowed, left_out })
+    }
+
+    /// What `device` is to redirect: nothing while its frames do not reach the interface.
+    ///
+    /// A NIC may strip a VLAN tag before the program sees it. So each source is given the tags by
+    /// which the kernel would answer it: those of its own subnet, or else the interface's.
+    pub fn filter(&self, access: &Access, device: &Interface) -> Filter {
+        let Some(usual_tags) = self.topology.tags(self.home(), device) else {
+            return Filter::default();
+        };
+        let subnets = self.addresses.iter().filter_map(|(owner, net)| {
+            Some((net.trunc(), self.topology.tags(self.topology.get(*owner)?, device)?))
+        });
+        let mut other_vlans: Vec<(IpNet, Vec<VlanTag>)> =
+            subnets.filter(|(_, tags)| *tags != usual_tags).collect();
+        other_vlans.sort_by_key(|(net, _)| std::cmp::Reverse(net.prefix_len()));
+        let exceptions = other_vlans.iter().flat_map(|(subnet, tags)| {
+            let parts = access.allowed.iter().filter_map(|net| overlap(*net, *subnet));
+            // A link-local source could be on either.
+            parts.map(|network| Rule {
+                network,
+                allow: !is_link_local(&network),
+                tags: tags.clone(),
+            })
+        });
+        let denied =
+            access.denied.iter().map(|&network| Rule { allow: false, ..Rule::allow(network) });
+        let allowed = access
+            .allowed
+            .iter()
+            .map(|&network| Rule { tags: usual_tags.clone(), ..Rule::allow(network) });
+        Filter {
+            mac: access.mac,
+            destinations: access.destinations.iter().map(|&(ip, port)| (ip, port..=port)).collect(),
+            sources: denied.chain(exceptions).chain(allowed).collect(),
+        }
+    }
+
+    /// The interface, or if that is a bare member then its master, which has the addresses.
+    fn home(&self) -> &'a Interface {
+        let masters =
+            std::iter::successors(Some(self.interface), |member| self.topology.get(member.master?));
+        let has_address =
+            |interface: &&Interface| self.networks(interface).any(|net| !is_link_local(&net));
+        masters.into_iter().find(has_address).unwrap_or(self.interface)
+    }
+
+    fn networks(&self, interface: &Interface) -> impl Iterator<Item = IpNet> {
+        self.addresses.iter().filter(|(owner, _)| *owner == interface.index).map(|&(_, net)| net)
+    }
+
+    fn destinations(&self, own: &[IpNet]) -> Result<Vec<(IpAddr, u16)>, String> {
+        let name = &self.interface.name;
+        let reachable = |udp: bool| -> Vec<(IpAddr, u16)> {
+            let served = self.endpoints.iter().filter(|endpoint| endpoint.udp == udp);
+            let pairs = own.iter().flat_map(|net| {
+                served
+                    .clone()
+                    .map(move |endpoint| (endpoint, (net.addr(), endpoint.address.port())))
+            });
+            pairs.filter(|(endpoint, at)| endpoint.covers((*at).into())).map(|(_, at)| at).collect()
+        };
+        let destinations = reachable(true);
+        let has_udp = self.endpoints.iter().any(|endpoint| endpoint.udp);
+        match (destinations.is_empty(), has_udp, reachable(false).is_empty()) {
+            (false, ..) => Ok(destinations),
+            (_, false, false) => Err("memcached has UDP off, so only TCP is accelerated; start it with -U 11211, or give --listen IP:PORT".into()),
+            (_, false, true) => Err(format!("memcached has UDP off and listens on no address of {name} (loopback only?), so only local TCP is accelerated; start it with -U 11211 and -l ADDRESS, or give --listen IP:PORT")),
+            (_, true, _) => Err(format!("memcached listens for UDP on no address of {name} (loopback only?), so only local clients are accelerated; start it with -l ADDRESS, or give --listen IP:PORT")),
+        }
     }
 }
 
-fn is_link_local(ip: IpAddr) -> bool {
-    matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local())
+/// What two networks have in common, which is the smaller or nothing.
+fn overlap(a: IpNet, b: IpNet) -> Option<IpNet> {
+    [(a, b), (b, a)]
+        .into_iter()
+        .find(|(outer, inner)| outer.contains(inner))
+        .map(|(_, inner)| inner)
+}
+
+fn is_link_local(net: &IpNet) -> bool {
+    matches!(net.addr(), IpAddr::V6(ip) if ip.is_unicast_link_local())
 }
 
 fn loopback_networks() -> [IpNet; 2] {
@@ -102,4 +197,72 @@ fn loopback_networks() -> [IpNet; 2] {
         IpNet::new_assert([127, 0, 0, 0].into(), 8),
         IpNet::new_assert(1_u128.to_be_bytes().into(), 128),
     ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::host::interface::Kind;
+    use super::super::host::topology::tests::{interface, vlan};
+    use super::*;
+
+    /// For each source, its tags' ids if `eth0` would redirect it. `chosen` is an interface's place.
+    fn verdicts<const N: usize>(
+        chosen: usize,
+        addresses: &[(u32, &str)],
+        allow: &[&str],
+        sources: [&str; N],
+    ) -> Result<[Option<Vec<u8>>; N], String> {
+        let all = [
+            interface("eth0", 1, Kind::Physical, Some(2)),
+            interface("bond0", 2, Kind::Bond, None),
+            interface("bond0.7", 3, vlan(2, 7), None),
+        ];
+        let addresses: Vec<_> =
+            addresses.iter().map(|(index, net)| (*index, net.parse().unwrap())).collect();
+        let allow: Vec<_> = allow.iter().map(|net| net.parse().unwrap()).collect();
+        let endpoints = ["0.0.0.0:11211", "[::]:11211"]
+            .map(|address| Endpoint { address: address.parse().unwrap(), udp: true });
+        let policy = AccessPolicy {
+            topology: Topology(&all),
+            interface: &all[chosen],
+            addresses: &addresses,
+            endpoints: &endpoints,
+            allow: &allow,
+            firewall: None,
+        };
+        let filter = policy.filter(&policy.decide()?, &all[0]);
+        Ok(sources.map(|source| {
+            let ip: IpAddr = source.parse().unwrap();
+            let rule = filter.sources.iter().find(|rule| rule.network.contains(&ip))?;
+            rule.allow.then(|| rule.tags.iter().map(|tag| tag[3]).collect())
+        }))
+    }
+
+    #[test]
+    fn a_source_is_answered_with_the_tags_of_its_own_subnet() {
+        let addresses =
+            [(2, "10.0.0.2/24"), (3, "10.0.7.2/24"), (2, "fe80::2/64"), (3, "fe80::2/64")];
+        let sources = ["10.0.0.1", "10.0.7.1", "10.9.9.9", "fe80::1"];
+        let (plain, tagged) = (Some(vec![]), Some(vec![7]));
+        assert_eq!(verdicts(2, &addresses, &[], sources), Ok([None, tagged.clone(), None, None]));
+        assert_eq!(verdicts(0, &addresses, &[], sources), Ok([plain.clone(), None, None, None]));
+        assert_eq!(
+            verdicts(1, &addresses, &["10.0.0.0/8"], sources),
+            Ok([plain.clone(), tagged.clone(), plain.clone(), None])
+        );
+        assert_eq!(
+            verdicts(2, &addresses, &["10.0.0.0/8"], sources),
+            Ok([plain, tagged.clone(), tagged, None])
+        );
+    }
+
+    #[test]
+    fn a_lone_address_opens_nothing_until_clients_are_named() {
+        let addresses = [(2, "10.0.0.2/32"), (2, "fe80::2/64")];
+        assert!(verdicts(1, &addresses, &[], []).unwrap_err().contains("--allow"));
+        assert_eq!(
+            verdicts(1, &addresses, &["10.0.0.0/8"], ["10.0.0.1", "10.0.0.2"]),
+            Ok([Some(vec![]), None])
+        );
+    }
 }

@@ -13,7 +13,7 @@ use crossterm::{cursor, execute, queue};
 use crate::server::metrics::{self, Scrape};
 use crate::server::units::{self, Bytes, brief};
 use crate::server::{DEFAULT_METRICS, parse_metrics_address};
-use crate::tools::report::{Table, percent};
+use crate::tools::report::{TextTable, percent};
 
 #[derive(Args, Clone, Debug)]
 pub struct Options {
@@ -107,7 +107,7 @@ impl View {
         let info = |label: &str| gauges.labels("info", label).into_iter().collect::<String>();
         let gauge = |name: &str| gauges.sum(name, &[]);
 
-        let mut traffic = Table::new(&["", "hits/s", "misses/s", "hit ratio", "drops/s"]);
+        let mut traffic = TextTable::new(&["", "hits/s", "misses/s", "hit ratio", "drops/s"]);
         let mut queues: Vec<&str> = gauges.labels("hits_total", "queue").into_iter().collect();
         queues.sort_by_key(|queue| queue.parse().unwrap_or(u32::MAX));
         for queue in [None].into_iter().chain(queues.into_iter().map(Some)) {
@@ -124,7 +124,7 @@ impl View {
                 rate("drops_total", &labels),
             ]);
         }
-        let mut latency = Table::new(&["latency, up to", "p50", "p99", "p99.9"]);
+        let mut latency = TextTable::new(&["latency, up to", "p50", "p99", "p99.9"]);
         for kind in ["hit", "miss"] {
             let bound = |quantile: f64| {
                 gained

@@ -6,21 +6,8 @@ use xdp_cache::internals::{ServerStats, Sockets};
 
 use crate::support::*;
 
-/// Checks that it fails with one line that has these words, and leaves nothing attached.
-fn refuses(lab: &Lab, program: &str, arguments: &str, words: &[&str]) {
-    let before = interface(&lab.server, lab).xdp_program;
-    let mut process = lab.server.spawn(program, arguments, None).unwrap();
-    assert_eq!(exit_code(&mut process), Some(1), "{arguments}");
-    let log = process.log();
-    assert!(
-        log.lines().count() == 1 && words.iter().all(|word| log.contains(word)),
-        "{arguments}: {log}"
-    );
-    assert_eq!(interface(&lab.server, lab).xdp_program, before);
-}
-
 #[test]
-fn bad_input_gets_one_line_with_the_cause_and_the_mend() {
+fn bad_input_gets_one_line_with_the_cause_and_the_fix() {
     let lab = lab!();
     refuses(&lab, BINARY, "", &["no memcached", "start it"]);
     let _memcached = memcached(&lab);
@@ -38,7 +25,12 @@ fn bad_input_gets_one_line_with_the_cause_and_the_mend() {
         ("--xdp-mode zero-copy", ["zero-copy", "--xdp-mode auto"]),
         ("--metrics 127.0.0.1:11211", ["cannot serve metrics", "--metrics"]),
     ] {
-        refuses(&lab, BINARY, arguments, &words);
+        let line = refuses(&lab, BINARY, arguments, &words);
+        // Only attaching shows whether a driver has a mode.
+        if !arguments.starts_with("--xdp-mode") {
+            let report = lab.server.run(&format!("{BINARY} check {arguments}")).unwrap_err();
+            assert!(report.to_string().contains(&line["xdp-cache: ".len()..]), "{report}");
+        }
     }
     refuses(
         &lab,

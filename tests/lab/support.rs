@@ -80,6 +80,21 @@ pub fn exit_code(process: &mut Process) -> Option<i32> {
     process.exit_status().unwrap().unwrap().code()
 }
 
+/// Checks that it fails with one line that has these words, and leaves nothing attached.
+/// Returns the line.
+pub fn refuses(lab: &Lab, program: &str, arguments: &str, words: &[&str]) -> String {
+    let before = interface(&lab.server, lab).xdp_program;
+    let mut process = lab.server.spawn(program, arguments, None).unwrap();
+    assert_eq!(exit_code(&mut process), Some(1), "{arguments}");
+    let log = process.log();
+    assert!(
+        log.lines().count() == 1 && words.iter().all(|word| log.contains(word)),
+        "{arguments}: {log}"
+    );
+    assert_eq!(interface(&lab.server, lab).xdp_program, before);
+    log
+}
+
 pub fn metric(appliance: &Appliance, name: &str, labels: &[(&str, &str)]) -> f64 {
     appliance.settled_scrape().unwrap().sum(name, labels)
 }

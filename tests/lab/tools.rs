@@ -207,7 +207,7 @@ fn demo_and_compare_report_on_every_server() {
 }
 
 #[test]
-fn no_time_passes_for_requests_between_a_loads_stretches() {
+fn no_time_passes_for_requests_between_a_loads_slices() {
     let lab = lab!();
     let memcached = memcached(&lab);
     let keyspace = stored_keys(&lab, 100, ValueSize(32, 32));
@@ -219,15 +219,15 @@ fn no_time_passes_for_requests_between_a_loads_stretches() {
     };
     let mut generator = lab.client.enter(|| Generator::open(&load, &keyspace)).unwrap();
     let mut outcome = Outcome::default();
-    let mut stretch =
-        || generator.stretch(Duration::from_millis(200), &mut outcome, &mut || {}).unwrap();
+    let mut slice =
+        || generator.run_slice(Duration::from_millis(200), &mut outcome, &mut || {}).unwrap();
     memcached.signal(Signal::SIGSTOP).unwrap();
-    stretch();
+    slice();
     std::thread::sleep(load.timeout);
-    stretch();
+    slice();
     memcached.signal(Signal::SIGCONT).unwrap();
-    stretch();
-    generator.conclude(&mut outcome).unwrap();
+    slice();
+    generator.await_replies(&mut outcome).unwrap();
     assert!(outcome.sent >= 20, "{}", outcome.sent);
     assert_eq!((outcome.answered, outcome.lost, outcome.wrong), (outcome.sent, 0, 0));
 }

@@ -4,9 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::process::Command;
 
-use super::netlink::{DUMP, Netlink, attribute};
+use netlink_packet_core::{NLM_F_DUMP, NetlinkSerializable};
+use netlink_sys::protocols::NETLINK_NETFILTER;
+
+use super::netlink::{Netlink, attribute};
 
 const NFTABLES: u16 = (libc::NFNL_SUBSYS_NFTABLES as u16) << 8;
+/// The header of each message, which starts with its family.
+const NFGENMSG_LEN: usize = 4;
 // Attribute numbers from linux/netfilter/nf_tables.h.
 const TABLE: u16 = 1;
 const CHAIN_NAME: u16 = 3;
@@ -17,6 +22,23 @@ const HOOK_NUMBER: u16 = 1;
 const RULE_CHAIN: u16 = 2;
 const RULE_HANDLE: u16 = 3;
 const INET_INGRESS_HOOK: i32 = 5;
+
+/// Asks for every nftables object of one kind, in all families.
+struct Listing(i32);
+
+impl NetlinkSerializable for Listing {
+    fn message_type(&self) -> u16 {
+        NFTABLES | self.0 as u16
+    }
+
+    fn buffer_len(&self) -> usize {
+        NFGENMSG_LEN
+    }
+
+    fn serialize(&self, buffer: &mut [u8]) {
+        buffer.fill(0);
+    }
+}
 
 /// A chain on the way in.
 #[derive(Default)]
@@ -39,13 +61,15 @@ pub struct Firewall {
 
 impl Firewall {
     pub fn watch() -> io::Result<Self> {
-        let changes =
-            match Netlink::open(libc::NETLINK_NETFILTER, 1 << (libc::NFNLGRP_NFTABLES - 1)) {
-                Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => None,
-                opened => Some(opened?),
-            };
-        let ruleset = if changes.is_some() { Ruleset::read()? } else { Ruleset::default() };
-        Ok(Self { ruleset, changes, has_legacy_rules: has_legacy_rules(), lost_track: false })
+        let changes = match Netlink::open(NETLINK_NETFILTER, 1 << (libc::NFNLGRP_NFTABLES - 1)) {
+            Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => None,
+            opened => Some(opened?),
+        };
+        let (ruleset, lost_track) = match changes.as_ref().map(|_| Ruleset::read()).transpose() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => (Ruleset::default(), true),
+            read => (read?.unwrap_or_default(), false),
+        };
+        Ok(Self { ruleset, changes, has_legacy_rules: has_legacy_rules(), lost_track })
     }
 
     /// Names what filters inbound packets now, if anything does.
@@ -74,12 +98,10 @@ impl Firewall {
 
 impl Ruleset {
     fn read() -> io::Result<Self> {
-        let (mut ruleset, mut netlink) =
-            (Self::default(), Netlink::open(libc::NETLINK_NETFILTER, 0)?);
+        let (mut ruleset, mut netlink) = (Self::default(), Netlink::open(NETLINK_NETFILTER, 0)?);
         for kind in [libc::NFT_MSG_GETCHAIN, libc::NFT_MSG_GETRULE] {
-            match netlink.request(NFTABLES | kind as u16, DUMP, &[0; 4], |kind, body| {
-                ruleset.apply(kind, body)
-            }) {
+            match netlink.request(NLM_F_DUMP, Listing(kind), |kind, body| ruleset.apply(kind, body))
+            {
                 // A kernel without nftables.
                 Err(error) if error.kind() == ErrorKind::InvalidInput => break,
                 result => result?,
@@ -89,7 +111,9 @@ impl Ruleset {
     }
 
     fn apply(&mut self, kind: u16, body: &[u8]) {
-        let Some((&[family, ..], attributes)) = body.split_first_chunk::<4>() else { return };
+        let Some((&[family, ..], attributes)) = body.split_first_chunk::<NFGENMSG_LEN>() else {
+            return;
+        };
         let text = |wanted: u16| {
             let bytes = attribute(attributes, wanted).unwrap_or_default();
             String::from_utf8_lossy(bytes).trim_end_matches('\0').to_owned()

@@ -1,41 +1,66 @@
-//! Network interfaces and their addresses.
+//! Network interfaces, their addresses and the default route.
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use socket2::{Domain, Socket, Type};
+use netlink_packet_core::{NlasIterator, Parseable, ParseableParametrized};
+use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::link::{
+    BondPortState, BridgePortState, InfoBondPort, InfoBridge, InfoBridgePort, InfoData, InfoKind,
+    InfoPortData, InfoVlan, LinkAttribute, LinkFlags, LinkHeader, LinkInfo, LinkLayerType,
+    LinkMessage, LinkXdp,
+};
+use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, RouteType};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
+use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::{DUMP, Netlink, attribute};
+use super::netlink::dump;
 
-const ETHTOOL_GCHANNELS: u32 = 0x3c;
-const IFLA_XDP_PROG_ID: u16 = 4;
+/// A VLAN tag as it is on the wire: its EtherType, then its id.
+pub type VlanTag = [u8; 4];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Kind {
+    /// A device that a driver made for hardware, real or emulated.
+    #[default]
+    Physical,
+    Bond,
+    Bridge {
+        filters_vlans: bool,
+    },
+    /// One whose parent is in this network namespace.
+    Vlan {
+        parent: u32,
+        tag: VlanTag,
+    },
+    Other,
+}
 
 /// An interface at one moment.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Interface {
     pub name: String,
     pub index: u32,
+    pub kind: Kind,
     /// `None` unless it is Ethernet.
     pub mac: Option<[u8; 6]>,
     pub mtu: u32,
     pub is_up: bool,
+    /// The bond, bridge or the like that it is a member of.
+    pub master: Option<u32>,
+    /// Its master discards what it receives.
+    pub is_standby: bool,
     /// The id of the XDP program on it.
     pub xdp_program: Option<u32>,
+    /// Frames that the NIC had no buffer for.
+    pub missed: u64,
 }
 
 impl Interface {
     pub fn all() -> io::Result<Vec<Self>> {
-        let mut all = Vec::new();
-        Netlink::open(libc::NETLINK_ROUTE, 0)?.request(
-            libc::RTM_GETLINK,
-            DUMP,
-            &[0; 16],
-            |_, body| all.extend(Self::parse(body)),
-        )?;
-        Ok(all)
+        dump(NETLINK_ROUTE, RouteNetlinkMessage::GetLink(LinkMessage::default()), Self::parse)
     }
 
     /// The named interface, or else the one that the default route uses.
@@ -43,97 +68,135 @@ impl Interface {
         let all = Self::all().context("cannot list the interfaces")?;
         let names =
             all.iter().map(|interface| interface.name.as_str()).collect::<Vec<_>>().join(", ");
-        let wanted = name.map(str::to_owned).or_else(default_route);
-        let wanted = wanted.with_context(|| format!("there is no default route to choose an interface by; give --interface with one of: {names}"))?;
-        let found = all.into_iter().find(|interface| interface.name == wanted);
-        found.with_context(|| {
-            format!("there is no interface {wanted:?}; give --interface with one of: {names}")
-        })
-    }
-
-    fn parse(body: &[u8]) -> Option<Self> {
-        let (header, attributes) = body.split_first_chunk::<16>()?;
-        let is_ethernet = u16::from_ne_bytes([header[2], header[3]]) == libc::ARPHRD_ETHER;
-        let name = attribute(attributes, libc::IFLA_IFNAME)?.strip_suffix(b"\0")?;
-        let xdp =
-            attribute(attributes, libc::IFLA_XDP).and_then(|xdp| attribute(xdp, IFLA_XDP_PROG_ID));
-        Some(Self {
-            name: String::from_utf8_lossy(name).into(),
-            index: number(&header[4..])?,
-            mac: attribute(attributes, libc::IFLA_ADDRESS)
-                .and_then(|mac| mac.try_into().ok())
-                .filter(|_| is_ethernet),
-            mtu: number(attribute(attributes, libc::IFLA_MTU)?)?,
-            is_up: number(&header[8..])? & libc::IFF_LOWER_UP as u32 != 0,
-            xdp_program: xdp.and_then(number).filter(|&id| id != 0),
-        })
-    }
-
-    /// Its receive queues; 1 if the driver does not say.
-    pub fn queues(&self) -> u32 {
-        // struct ethtool_channels: the command, four maxima, then rx, tx, other and combined.
-        let mut channels = [ETHTOOL_GCHANNELS, 0, 0, 0, 0, 0, 0, 0, 0];
-        let mut request = libc::ifreq {
-            ifr_name: [0; 16],
-            ifr_ifru: libc::__c_anonymous_ifr_ifru { ifru_data: channels.as_mut_ptr().cast() },
+        let found = match name {
+            Some(name) => all.into_iter().find(|interface| interface.name == name),
+            None => default_route()?
+                .and_then(|index| all.into_iter().find(|interface| interface.index == index)),
         };
-        request
-            .ifr_name
-            .iter_mut()
-            .zip(self.name.bytes().take(15))
-            .for_each(|(to, from)| *to = from as libc::c_char);
-        if let Ok(socket) = Socket::new(Domain::IPV4, Type::DGRAM, None) {
-            // SAFETY: `request` names a buffer of the size that this command fills, and both outlive the call.
-            unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &mut request) };
+        found.with_context(|| {
+            let missing = name.map_or("default route to choose an interface by".into(), |name| {
+                format!("interface {name:?}")
+            });
+            format!("there is no {missing}; give --interface with one of: {names}")
+        })
+    }
+
+    /// Attributes are read one by one, so that one which the crate cannot read loses only itself.
+    fn parse(payload: &[u8]) -> Option<Self> {
+        let header = LinkHeader::parse(payload).ok()?;
+        let mut interface = Self {
+            index: header.index,
+            is_up: header.flags.contains(LinkFlags::LowerUp),
+            ..Self::default()
+        };
+        let (mut parent, mut parent_is_elsewhere, mut details) = (None, false, Vec::new());
+        for raw in NlasIterator::new(payload.get(size_of::<libc::ifinfomsg>()..)?).flatten() {
+            match LinkAttribute::parse_with_param(&raw, header.interface_family) {
+                Ok(LinkAttribute::IfName(name)) => interface.name = name,
+                Ok(LinkAttribute::Address(mac))
+                    if header.link_layer_type == LinkLayerType::Ether =>
+                {
+                    interface.mac = mac.try_into().ok()
+                }
+                Ok(LinkAttribute::Mtu(mtu)) => interface.mtu = mtu,
+                Ok(LinkAttribute::Controller(index)) => interface.master = Some(index),
+                Ok(LinkAttribute::Link(index)) => parent = Some(index),
+                Ok(LinkAttribute::LinkNetNsId(_)) => parent_is_elsewhere = true,
+                Ok(LinkAttribute::LinkInfo(info)) => details = info,
+                Ok(LinkAttribute::Stats64(stats)) => {
+                    interface.missed =
+                        stats.rx_missed_errors + stats.rx_fifo_errors + stats.rx_over_errors
+                }
+                Ok(LinkAttribute::Xdp(xdp)) => {
+                    interface.xdp_program = xdp.iter().find_map(|detail| match detail {
+                        LinkXdp::ProgId(id @ 1..) => Some(*id),
+                        _ => None,
+                    })
+                }
+                Err(_) if raw.kind() == libc::IFLA_LINKINFO => interface.kind = Kind::Other,
+                _ => {}
+            }
         }
-        (channels[5] + channels[8]).max(1)
+        for detail in details {
+            interface.apply(detail, parent.filter(|_| !parent_is_elsewhere));
+        }
+        Some(interface)
+    }
+
+    fn apply(&mut self, detail: LinkInfo, parent: Option<u32>) {
+        match (detail, parent) {
+            (LinkInfo::Kind(InfoKind::Bond), _) => self.kind = Kind::Bond,
+            // Its data, which comes after, may say more.
+            (LinkInfo::Kind(_), _) => self.kind = Kind::Other,
+            (LinkInfo::Data(InfoData::Bridge(settings)), _) => {
+                let filters_vlans = settings.contains(&InfoBridge::VlanFiltering(true));
+                self.kind = Kind::Bridge { filters_vlans };
+            }
+            (LinkInfo::Data(InfoData::Vlan(settings)), Some(parent)) => {
+                let mut tag = [0; 4];
+                for setting in settings {
+                    match setting {
+                        InfoVlan::Protocol(protocol) => {
+                            tag[..2].copy_from_slice(&u16::from(protocol).to_be_bytes())
+                        }
+                        InfoVlan::Id(id) => tag[2..].copy_from_slice(&id.to_be_bytes()),
+                        _ => {}
+                    }
+                }
+                self.kind = Kind::Vlan { parent, tag };
+            }
+            (LinkInfo::PortData(InfoPortData::BondPort(port)), _) => {
+                self.is_standby = port.contains(&InfoBondPort::BondPortState(BondPortState::Backup))
+            }
+            (LinkInfo::PortData(InfoPortData::BridgePort(port)), _) => {
+                self.is_standby =
+                    !port.contains(&InfoBridgePort::State(BridgePortState::Forwarding))
+            }
+            _ => {}
+        }
     }
 }
 
 /// Every address of this host, with its interface's index and its prefix.
 pub fn addresses() -> io::Result<Vec<(u32, IpNet)>> {
-    let parse = |body: &[u8]| {
-        let (header, attributes) = body.split_first_chunk::<8>()?;
-        let bytes = attribute(attributes, libc::IFA_LOCAL)
-            .or_else(|| attribute(attributes, libc::IFA_ADDRESS))?;
-        let ip = <[u8; 4]>::try_from(bytes)
-            .map(IpAddr::from)
-            .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from));
-        Some((number(&header[4..])?, IpNet::new(ip.ok()?, header[1]).ok()?))
-    };
-    let mut all = Vec::new();
-    Netlink::open(libc::NETLINK_ROUTE, 0)?.request(
-        libc::RTM_GETADDR,
-        DUMP,
-        &[0; 8],
-        |_, body| all.extend(parse(body)),
-    )?;
-    Ok(all)
+    dump(NETLINK_ROUTE, RouteNetlinkMessage::GetAddress(AddressMessage::default()), |payload| {
+        let message = AddressMessage::parse(payload).ok()?;
+        // On a point-to-point link `Address` is the other end's.
+        let ranked = message.attributes.iter().filter_map(|attribute| match attribute {
+            AddressAttribute::Local(ip) => Some((0, *ip)),
+            AddressAttribute::Address(ip) => Some((1, *ip)),
+            _ => None,
+        });
+        Some((message.header.index, IpNet::new(ranked.min()?.1, message.header.prefix_len).ok()?))
+    })
 }
 
 pub fn is_local(ip: IpAddr) -> io::Result<bool> {
     Ok(ip.is_loopback() || addresses()?.iter().any(|(_, own)| own.addr() == ip))
 }
 
-fn number(bytes: &[u8]) -> Option<u32> {
-    bytes.first_chunk().map(|bytes| u32::from_ne_bytes(*bytes))
-}
-
 /// The interface of the default route with the lowest metric, IPv4 before IPv6.
-fn default_route() -> Option<String> {
-    // The file, and its columns for the prefix, the metric and the interface.
-    [("route", 7, 6, 0), ("ipv6_route", 1, 5, 9)].into_iter().find_map(
-        |(file, prefix, metric, name)| {
-            let table = std::fs::read_to_string(format!("/proc/thread-self/net/{file}")).ok()?;
-            let rows = table
-                .lines()
-                .map(|line| line.split_whitespace().collect::<Vec<_>>())
-                .filter(|row| row.len() > 9);
-            let defaults = rows
-                .filter(|row| row[prefix].bytes().all(|digit| digit == b'0') && row[name] != "lo");
-            defaults
-                .min_by_key(|row| u64::from_str_radix(row[metric], 16).ok())
-                .map(|row| row[name].to_owned())
-        },
-    )
+fn default_route() -> io::Result<Option<u32>> {
+    let request = RouteNetlinkMessage::GetRoute(RouteMessage::default());
+    let defaults = dump(NETLINK_ROUTE, request, |payload| {
+        let RouteMessage { header, attributes, .. } = RouteMessage::parse(payload).ok()?;
+        if (header.destination_prefix_length, header.table, header.kind)
+            != (0, RouteHeader::RT_TABLE_MAIN, RouteType::Unicast)
+        {
+            return None;
+        }
+        let (mut metric, mut index) = (0, None);
+        for attribute in attributes {
+            match attribute {
+                RouteAttribute::Priority(priority) => metric = priority,
+                RouteAttribute::Oif(interface) => index = Some(interface),
+                RouteAttribute::MultiPath(hops) => {
+                    index = hops.first().map(|hop| hop.interface_index)
+                }
+                _ => {}
+            }
+        }
+        Some((header.address_family != AddressFamily::Inet, metric, index?))
+    })?;
+    Ok(defaults.into_iter().min().map(|(_, _, index)| index))
 }

@@ -35,10 +35,16 @@ pub fn require_privileges() -> Result<()> {
     Ok(())
 }
 
+/// A user that this process can become.
 pub fn user(name: &str) -> Result<User> {
-    User::from_name(name)?.with_context(|| {
+    let user = User::from_name(name)?.with_context(|| {
         format!("there is no user {name:?}; create it with `useradd --system {name}`")
-    })
+    })?;
+    ensure!(
+        unistd::geteuid() == user.uid || has(Capability::CAP_SETUID) && has(Capability::CAP_SETGID),
+        "cannot become {name:?}; start as root, or leave --user out"
+    );
+    Ok(user)
 }
 
 /// Becomes `user`, for good and without capabilities. Capabilities belong to threads, so this must
@@ -83,6 +89,13 @@ pub fn pin(core: usize) -> Result<()> {
     Ok(())
 }
 
+/// Runs `work` on a thread that is pinned to `core`, so that what it allocates is on that node.
+pub fn on_core<T: Send>(core: usize, work: impl FnOnce() -> T + Send) -> Result<T> {
+    let pinned = || pin(core).map(|()| work());
+    std::thread::scope(|scope| scope.spawn(pinned).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
 /// Bytes that can be taken without swapping.
 pub fn available_memory() -> Option<u64> {
     let report = std::fs::read_to_string("/proc/meminfo").ok()?;
@@ -96,6 +109,7 @@ pub fn thread_cpu_time() -> std::time::Duration {
 }
 
 /// Returns freed memory to the system, which the allocator would otherwise keep after a burst.
+#[allow(unsafe_code, reason = "a call into the C library")]
 pub fn trim_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it takes no pointer and may be called from any thread at any time.

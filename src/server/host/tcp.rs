@@ -1,78 +1,66 @@
 //! The kernel's table of TCP sockets.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
-use super::netlink::{ACKNOWLEDGE, DUMP, Netlink};
+use netlink_packet_core::{NLM_F_ACK, Parseable};
+use netlink_packet_sock_diag::inet::{
+    ExtensionFlags, InetRequest, InetResponseHeader, SocketId, StateFlags,
+};
+use netlink_packet_sock_diag::{
+    AF_INET, AF_INET6, IPPROTO_TCP, SockDiagDestroy, SockDiagMessage, TCP_LISTEN,
+};
+use netlink_sys::protocols::NETLINK_SOCK_DIAG;
 
-const SOCK_DIAG_BY_FAMILY: u16 = 20;
-const SOCK_DESTROY: u16 = 21;
-const LISTENING: u32 = 1 << 10;
+use super::netlink::{self, Netlink};
+
+const ANY_COOKIE: [u8; 8] = [0xff; 8];
 
 /// An address at which something on this host accepts connections to `port`, loopback for choice.
 pub fn listener(port: u16) -> io::Result<Option<SocketAddr>> {
-    let mut found = Vec::new();
-    for loopback in [IpAddr::from([127, 0, 0, 1]), IpAddr::from(1_u128.to_be_bytes())] {
-        let request =
-            request(SocketAddr::new(loopback, 0), SocketAddr::new(loopback, 0), LISTENING);
-        let dumped = Netlink::open(libc::NETLINK_SOCK_DIAG, 0)?.request(
-            SOCK_DIAG_BY_FAMILY,
-            DUMP,
-            &request,
-            |_, body| {
-                // struct inet_diag_msg: four bytes, two ports, then the local address.
-                let Some(&[_, _, _, _, high, low, _, _, address @ ..]) = body.first_chunk::<24>()
-                else {
-                    return;
-                };
-                let [a, b, c, d, ..] = address;
-                let ip = if loopback.is_ipv4() {
-                    IpAddr::from([a, b, c, d])
-                } else {
-                    IpAddr::from(address)
-                };
-                if u16::from_be_bytes([high, low]) == port {
-                    found.push(SocketAddr::new(
-                        if ip.is_unspecified() { loopback } else { ip },
-                        port,
-                    ));
-                }
-            },
-        );
-        if loopback.is_ipv4() {
-            dumped?;
-        }
-    }
-    Ok(found.into_iter().min_by_key(|address| !address.ip().is_loopback()))
-}
-
-/// Resets the connection with these ends.
-pub fn reset(local: SocketAddr, peer: SocketAddr) -> io::Result<()> {
-    Netlink::open(libc::NETLINK_SOCK_DIAG, 0)?.request(
-        SOCK_DESTROY,
-        ACKNOWLEDGE,
-        &request(local, peer, u32::MAX),
-        |_, _| {},
-    )
-}
-
-/// A `struct inet_diag_req_v2`, for any interface and cookie.
-fn request(local: SocketAddr, peer: SocketAddr, states: u32) -> Vec<u8> {
-    let address = |end: SocketAddr| match end.ip() {
-        IpAddr::V4(ip) => (u128::from(ip.to_bits()) << 96).to_be_bytes(),
-        IpAddr::V6(ip) => ip.octets(),
+    let listeners = |loopback: IpAddr| {
+        let nobody = SocketAddr::new(loopback, 0);
+        let query = SockDiagMessage::InetRequest(request(nobody, nobody, StateFlags::LISTEN));
+        netlink::dump(NETLINK_SOCK_DIAG, query, |payload| {
+            let id = InetResponseHeader::parse(payload).ok()?.socket_id;
+            let ip = if id.source_address.is_unspecified() { loopback } else { id.source_address };
+            (id.source_port == port).then_some(SocketAddr::new(ip, port))
+        })
     };
-    let family = if local.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-    let start = [family as u8, libc::IPPROTO_TCP as u8, 0, 0];
-    let ports = [local.port().to_be_bytes(), peer.port().to_be_bytes()].concat();
-    [
-        &start[..],
-        &states.to_ne_bytes(),
-        &ports,
-        &address(local),
-        &address(peer),
-        &[0; 4],
-        &[0xff; 8],
-    ]
-    .concat()
+    let v4 = listeners(Ipv4Addr::LOCALHOST.into())?;
+    // IPv6 may be switched off.
+    let v6 = listeners(Ipv6Addr::LOCALHOST.into()).unwrap_or_default();
+    Ok(v4.into_iter().chain(v6).min_by_key(|address| !address.ip().is_loopback()))
+}
+
+/// Resets the connection with these ends. `NotFound` if there is none.
+pub fn reset(local: SocketAddr, peer: SocketAddr) -> io::Result<()> {
+    // The kernel takes the listener for a connection that is gone, so the socket is looked up
+    // first, and then named by its cookie.
+    let (mut netlink, mut query) =
+        (Netlink::open(NETLINK_SOCK_DIAG, 0)?, request(local, peer, StateFlags::all()));
+    let mut found = None;
+    netlink.request(NLM_F_ACK, SockDiagMessage::InetRequest(query.clone()), |_, payload| {
+        found = InetResponseHeader::parse(payload).ok()
+    })?;
+    let connection = found.filter(|socket| socket.state != TCP_LISTEN);
+    query.socket_id.cookie = connection.ok_or(io::ErrorKind::NotFound)?.socket_id.cookie;
+    netlink.request(NLM_F_ACK, SockDiagDestroy::new(SockDiagMessage::InetRequest(query)), |_, _| {})
+}
+
+fn request(local: SocketAddr, peer: SocketAddr, states: StateFlags) -> InetRequest {
+    InetRequest {
+        family: if local.is_ipv4() { AF_INET } else { AF_INET6 },
+        protocol: IPPROTO_TCP,
+        extensions: ExtensionFlags::empty(),
+        states,
+        socket_id: SocketId {
+            source_port: local.port(),
+            destination_port: peer.port(),
+            source_address: local.ip(),
+            destination_address: peer.ip(),
+            interface_id: 0,
+            cookie: ANY_COOKIE,
+        },
+    }
 }

@@ -1,5 +1,6 @@
 //! The Prometheus text page.
 
+use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
 use hdrhistogram::Histogram;
@@ -77,6 +78,10 @@ impl Page {
     }
 }
 
+fn sum(reports: &[&Report], counter: Counter) -> u64 {
+    reports.iter().map(|report| report.metrics.counters[counter]).sum()
+}
+
 fn escape(label: &str) -> String {
     label.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
 }
@@ -86,34 +91,37 @@ pub fn render(status: &Status) -> String {
     let table = &status.context.shared.table;
     let ((stats, bytes), geometry, total) = (table.stats(), table.geometry(), status.total());
     let (is_ready, backend_is_up) = (status.not_ready().is_none(), status.backend_is_up());
-    let state = status.state();
+    let (mode, state) = (status.mode(), status.state());
 
     let info = format!(
         "{{version=\"{}\",interface=\"{}\",xdp_mode=\"{}\",policy=\"{}\",ways=\"{}\"}}",
         env!("CARGO_PKG_VERSION"),
         escape(&status.interface),
-        status.mode,
+        mode,
         geometry.policy,
         geometry.params.ways
     );
     page.family("info", "gauge", "How the appliance runs.", [(info, 1)]);
 
-    let mut queues: Vec<(String, Vec<&Report>)> = Vec::new();
+    // The relay's threads count as one last queue.
+    let mut by_number: BTreeMap<u32, Vec<&Report>> = BTreeMap::new();
     for (source, report) in &state.threads {
-        let queue =
-            if let Source::Queue(queue) = source { queue.to_string() } else { "relay".into() };
-        match queues.last_mut() {
-            Some((last, reports)) if *last == queue => reports.push(report),
-            _ => queues.push((queue, vec![report])),
-        }
+        let queue = if let Source::Queue(worker) = source {
+            state.workers[*worker as usize].0
+        } else {
+            u32::MAX
+        };
+        by_number.entry(queue).or_default().push(report);
     }
+    let label = |queue: u32| if queue == u32::MAX { "relay".into() } else { queue.to_string() };
+    let queues: Vec<(String, Vec<&Report>)> =
+        by_number.into_iter().map(|(queue, reports)| (label(queue), reports)).collect();
     let by_queue = |label: &str, counter: Counter, only: Option<&str>| -> Vec<(String, u64)> {
         let wanted = queues.iter().filter(|(queue, _)| only.is_none_or(|only| only == queue));
-        let sum = |reports: &[&Report]| {
-            reports.iter().map(|report| report.metrics.counters[counter]).sum()
-        };
         wanted
-            .map(|(queue, reports)| (format!("{{{label},queue=\"{queue}\"}}"), sum(reports)))
+            .map(|(queue, reports)| {
+                (format!("{{{label},queue=\"{queue}\"}}"), sum(reports, counter))
+            })
             .collect()
     };
     let by_transport = |udp: Counter, tcp: Counter| {
@@ -140,6 +148,32 @@ pub fn render(status: &Status) -> String {
         .flat_map(|(reason, counter)| by_queue(&format!("reason=\"{reason}\""), *counter, None));
     page.family("drops_total", "counter", "Datagrams dropped and connections closed.", drops);
 
+    let mut redirected: BTreeMap<u32, u64> = BTreeMap::new();
+    for (queue, state) in &state.workers {
+        *redirected.entry(*queue).or_default() += state.redirected();
+    }
+    let redirected =
+        redirected.into_iter().map(|(queue, count)| (format!("{{queue=\"{queue}\"}}"), count));
+    page.family(
+        "frames_redirected_total",
+        "counter",
+        "Frames that the XDP program sent to a worker.",
+        redirected,
+    );
+    for (name, help, counter) in [
+        ("frames_received_total", "Frames that a worker took.", FramesReceived),
+        ("frames_sent_total", "Frames that a worker sent.", FramesSent),
+    ] {
+        let workers = queues.iter().filter(|(queue, _)| queue != "relay");
+        page.family(
+            name,
+            "counter",
+            help,
+            workers
+                .map(|(queue, reports)| (format!("{{queue=\"{queue}\"}}"), sum(reports, counter))),
+        );
+    }
+
     let held =
         |measure: fn(&Report) -> usize| state.threads.values().map(measure).sum::<usize>() as u64;
     for (name, help, value) in [
@@ -162,6 +196,16 @@ pub fn render(status: &Status) -> String {
             total.counters[TokensReturned],
         ),
         ("connections_total", "Client connections accepted.", total.counters[Connections]),
+        (
+            "step_downs_total",
+            "Times that a NIC was moved to a slower mode.",
+            state.health.step_downs,
+        ),
+        (
+            "stalled",
+            "1 while a queue has stopped with traffic waiting.",
+            state.health.stall.is_some().into(),
+        ),
         ("entries", "Entries in the cache.", stats.size),
         ("entry_bytes", "Bytes that the entries fill.", bytes),
         ("memory_bytes", "Bytes reserved for table and values.", geometry.bytes() as u64),

@@ -48,9 +48,7 @@ impl Server {
             }
             "/metrics" => ("200 OK", exposition::render(&self.status)),
             "/healthz" => ("200 OK", "ok\n".into()),
-            "/readyz" => self.status.not_ready().map_or(("200 OK", "ready\n".into()), |why| {
-                ("503 Service Unavailable", why + "\n")
-            }),
+            "/readyz" => self.readiness(),
             "/keys" if is_local => ("200 OK", self.hottest_keys()),
             "/keys" => ("403 Forbidden", "keys are shown on loopback only\n".into()),
             _ => ("404 Not Found", "try /metrics, /healthz or /readyz\n".into()),
@@ -61,6 +59,15 @@ impl Server {
             body.len()
         );
         stream.write_all((head + if method == "HEAD" { "" } else { &body }).as_bytes())
+    }
+
+    /// After a step-down it still serves every request, more slowly.
+    fn readiness(&self) -> (&'static str, String) {
+        match (self.status.not_ready(), self.status.state().health.stepped_down.clone()) {
+            (Some(why), _) => ("503 Service Unavailable", why + "\n"),
+            (None, Some(why)) => ("200 OK", format!("ready\n{why}\n")),
+            (None, None) => ("200 OK", "ready\n".into()),
+        }
     }
 
     /// Samples reads for a moment, and lists each key's share of them.

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::engine::ThreadMetrics;
 use crate::server::event_loop::{Context, Report, Source};
-use crate::server::xdp::Mode;
+use crate::server::xdp::{Mode, QueueState};
 
 const MAX_SAMPLED_KEYS: usize = 100_000;
 
@@ -17,6 +17,13 @@ pub struct Health {
     pub link_up: bool,
     /// Whether any datagram can be redirected.
     pub fast_path_open: bool,
+    /// The slowest among the NICs that are attached.
+    pub mode: Option<Mode>,
+    /// Which queue has stopped while traffic waits.
+    pub stall: Option<String>,
+    pub step_downs: u64,
+    /// The latest of them, and why.
+    pub stepped_down: Option<String>,
     /// Connections to memcached that keep the cache off.
     pub bypassing: usize,
     /// Connections to a memcached elsewhere, made since the start, that are not the appliance's.
@@ -28,6 +35,10 @@ pub struct State {
     pub health: Health,
     /// Each thread's latest report, with its metrics since the start.
     pub threads: BTreeMap<Source, Report>,
+    /// How many it has sent.
+    pub reports: BTreeMap<Source, u64>,
+    /// Each worker's queue. A bond's members have queues of the same number.
+    pub workers: Vec<(u32, QueueState)>,
     pub sampled_keys: HashMap<Box<[u8]>, u64>,
 }
 
@@ -35,17 +46,40 @@ pub struct State {
 pub struct Status {
     pub context: Arc<Context>,
     pub interface: String,
-    pub mode: Mode,
+    relays: usize,
     state: Mutex<State>,
 }
 
 impl Status {
-    pub fn new(context: Arc<Context>, interface: String, mode: Mode) -> Self {
-        Self { context, interface, mode, state: Mutex::default() }
+    pub fn new(context: Arc<Context>, interface: String, relays: usize) -> Self {
+        Self { context, interface, relays, state: Mutex::default() }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Returns the number under which the worker is to report.
+    pub fn add_worker(&self, queue: u32, state: QueueState) -> u32 {
+        let workers = &mut self.state().workers;
+        workers.push((queue, state));
+        workers.len() as u32 - 1
+    }
+
+    pub fn mode(&self) -> String {
+        self.state().health.mode.map_or("none".into(), |mode| mode.to_string())
+    }
+
+    /// Whether every worker and relay has reported since `mark`, which then moves up.
+    pub fn all_have_reported_since(&self, mark: &mut Vec<u64>) -> bool {
+        let state = self.state();
+        mark.resize(self.relays + state.workers.len(), 0);
+        let moved = state.reports.values().zip(mark.iter()).filter(|(now, then)| now > then);
+        let all_have = moved.count() == mark.len();
+        if all_have {
+            *mark = state.reports.values().copied().collect();
+        }
+        all_have
     }
 
     pub fn absorb(&self, mut report: Report) {
@@ -58,6 +92,7 @@ impl Status {
         if let Some(earlier) = state.threads.get(&report.source) {
             report.metrics += &earlier.metrics;
         }
+        *state.reports.entry(report.source).or_default() += 1;
         state.threads.insert(report.source, report);
     }
 
@@ -74,7 +109,9 @@ impl Status {
     /// Why the appliance is not caching, if it is not.
     pub fn not_ready(&self) -> Option<String> {
         let health = self.state().health.clone();
-        if health.bypassing > 0 {
+        if health.stall.is_some() {
+            health.stall
+        } else if health.bypassing > 0 {
             Some(format!(
                 "serving uncached: {} connections made to memcached before the start bypass the relay; close them, or start with --take-over",
                 health.bypassing

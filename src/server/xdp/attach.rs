@@ -1,4 +1,5 @@
 //! What loading and attaching any BPF program needs.
+#![allow(unsafe_code, reason = "a libbpf call that libbpf-rs does not wrap")]
 
 use std::io;
 use std::mem::MaybeUninit;

@@ -1,13 +1,27 @@
 //! The fast path: the XDP redirector, AF_XDP sockets, and the workers that serve them.
+//!
+//! A [`Worker`] is a pinned thread for one queue of one NIC. The control thread owns each NIC's
+//! [`Attachment`], and hands workers their sockets or takes them back. A frame is in exactly one
+//! place at a time (see `rings`), and one that the redirector took is answered or counted once.
 
 mod attach;
+mod attachment;
 mod redirector;
 mod responder;
+mod rings;
+mod shared_map;
 mod socket;
+mod stall;
 mod worker;
 
-pub use attach::{attach_link, bpf_address, leak_object};
-pub use redirector::{Filter, Mode, Redirector};
-pub use responder::{BATCH, Frame, Responder};
-pub use socket::Socket;
-pub use worker::Worker;
+pub use attach::{bpf_address, leak_object};
+pub use attachment::{
+    Attachment, MAX_ZERO_COPY_MTU, Mode, RELEASE_TIME, hook_is_taken, locked_bytes_per_queue,
+    native_obstacle,
+};
+pub use redirector::{Filter, QueueState, Rule};
+pub use responder::{Frame, Responder};
+pub use rings::BATCH;
+pub use socket::{Socket, enable_busy_poll};
+pub use stall::{NicSample, Sample, StallDetector};
+pub use worker::{Command, Worker};

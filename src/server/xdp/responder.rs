@@ -2,13 +2,11 @@
 
 use bytes::BufMut;
 
+use super::BATCH;
 use crate::cache::Key;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
 use crate::net::packet::{self, Layout, Path};
 use crate::protocol::{self, MAX_KEY, ReplyFormat, udp};
-
-/// The most frames handled at a time.
-pub const BATCH: usize = 64;
 
 pub struct Frame<'a> {
     /// The packet and the room behind it, which must hold a full datagram.

@@ -1,7 +1,5 @@
-//! An AF_XDP socket with its memory and rings, behind a safe interface.
-//!
-//! A frame is always in exactly one place: the free list, a ring, or the batch being handled. None
-//! is kept across calls by anyone else, so none can leak.
+//! An AF_XDP socket with its memory, behind a safe interface.
+#![allow(unsafe_code, reason = "frames and rings are memory that the kernel shares")]
 
 use std::error::Error;
 use std::io;
@@ -9,21 +7,76 @@ use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use arrayvec::ArrayVec;
+use nix::errno::Errno;
+use nix::sys::socket::{MsgFlags, recv, send};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
 
+use super::rings::{Budget, FrameCounts, FramePool, Kick, Rings};
 use super::{BATCH, Frame};
 use crate::cache::prefetch;
 
-const RING: u32 = 2048;
-/// Enough for a full receive ring and a full send ring.
-const FRAMES: NonZeroU32 = NonZeroU32::new(2 * RING).unwrap();
-const FRAME_SIZE: u32 = 2048;
-/// Frames given to the kernel for receiving, until a burst shows that more are needed.
-const FIRST_DEPTH: usize = 512;
+const RX_RING: usize = 2048;
+const MAX_OUT: usize = 2048;
 /// In copy mode one kick sends 32 frames unless this option, new in Linux 6.17, says more.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
-const FRAMES_PER_KICK: u32 = 32;
+
+/// The size and number of a socket's frames.
+#[derive(Clone, Copy, Debug)]
+pub struct UmemLayout {
+    zero_copy: bool,
+    frame_size: usize,
+    budget: Budget,
+}
+
+impl UmemLayout {
+    pub const COPY: Self = Self {
+        zero_copy: false,
+        frame_size: 2048,
+        budget: Budget { first_depth: 512, max_depth: RX_RING, max_out: MAX_OUT },
+    };
+
+    /// All of a queue's traffic lands in these frames, the host's too. Intel's drivers round a
+    /// frame's room down to whole KiB, so 2,048 bytes would not hold a full packet. And there are
+    /// more frames than the receive ring, the NIC's ring and a worker's round can hold together,
+    /// so the driver never runs out, even if the worker stops.
+    pub fn zero_copy(nic_ring: usize) -> Self {
+        let depth = RX_RING + nic_ring + 8 * BATCH;
+        let budget = Budget { first_depth: depth, max_depth: depth, max_out: MAX_OUT };
+        Self { zero_copy: true, frame_size: 4096, budget }
+    }
+
+    pub fn bytes(self) -> usize {
+        self.budget.frames() * self.frame_size
+    }
+}
+
+/// A socket's frames, registered and locked. Making them takes privilege; binding does not.
+pub struct Memory {
+    umem: Umem,
+    frames: Vec<FrameDesc>,
+    layout: UmemLayout,
+}
+
+impl Memory {
+    /// The pages come from the calling thread's NUMA node.
+    pub fn new(layout: UmemLayout) -> io::Result<Self> {
+        let config = UmemConfig::builder()
+            .frame_size(FrameSize::new(layout.frame_size as u32).map_err(os_error)?)
+            .fill_queue_size(ring_for(layout.budget.max_depth)?)
+            .comp_queue_size(ring_for(layout.budget.max_out)?)
+            .build()
+            .map_err(os_error)?;
+        let count = NonZeroU32::new(layout.budget.frames() as u32).unwrap_or(NonZeroU32::MIN);
+        let (umem, frames) = Umem::new(config, count, false).map_err(os_error)?;
+        Ok(Self { umem, frames, layout })
+    }
+}
+
+/// Twice what is ever on it, since the kernel may be a whole lap late in publishing its progress.
+fn ring_for(frames: usize) -> io::Result<QueueSize> {
+    QueueSize::new((2 * frames).next_power_of_two() as u32).map_err(os_error)
+}
 
 /// The kernel's counts of frames that it could not hand over, since the socket was opened.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,75 +87,96 @@ pub struct KernelDrops {
     pub other: u64,
 }
 
-pub struct Socket {
+struct XskRings {
     rx: RxQueue,
     tx: TxQueue,
     fill: FillQueue,
     completion: CompQueue,
-    umem: Umem,
-    free: Vec<FrameDesc>,
-    /// Written and not yet on the send ring.
-    outgoing: Vec<FrameDesc>,
-    /// On the send ring or the completion ring.
-    sending: usize,
-    /// On the fill ring or the receive ring.
-    receiving: usize,
-    /// How many there should be. Frames go round in turn, so fewer stay in the caches and the TLB.
-    depth: usize,
     zero_copy: bool,
+}
+
+impl Rings for XskRings {
+    type Frame = FrameDesc;
+
+    #[inline]
+    fn fill(&mut self, frames: &[FrameDesc]) -> usize {
+        // SAFETY: the pool gives only frames of this memory, and leaves those taken alone.
+        unsafe { self.fill.produce(frames) }
+    }
+
+    #[inline]
+    fn receive(&mut self, frames: &mut [FrameDesc]) -> usize {
+        // SAFETY: the ring holds only frames of this memory.
+        unsafe { self.rx.consume(frames) }
+    }
+
+    fn backlog(&mut self) -> usize {
+        self.rx.nb_avail_exact() as usize
+    }
+
+    #[inline]
+    fn transmit(&mut self, frames: &[FrameDesc]) -> usize {
+        // SAFETY: as for `fill`.
+        unsafe { self.tx.produce(frames) }
+    }
+
+    fn kick(&mut self) -> Kick {
+        // Not through xsk-rs, which hides these errors.
+        match send(self.tx.fd().as_raw_fd(), &[], MsgFlags::MSG_DONTWAIT) {
+            _ if self.zero_copy => Kick::Later,
+            Ok(_) => Kick::Done,
+            Err(Errno::EAGAIN) => Kick::Again,
+            Err(Errno::EBUSY) => Kick::Dropped,
+            Err(_) => Kick::Later,
+        }
+    }
+
+    #[inline]
+    fn complete(&mut self, frames: &mut [FrameDesc]) -> usize {
+        // SAFETY: the ring holds only frames of this memory.
+        unsafe { self.completion.consume(frames) }
+    }
+}
+
+pub struct Socket {
+    pool: FramePool<XskRings>,
+    umem: Umem,
     busy_poll: bool,
 }
 
 impl Socket {
-    pub(super) fn bind(interface: &str, queue: u32, zero_copy: bool) -> io::Result<Self> {
-        let ring = QueueSize::new(RING).map_err(os_error)?;
-        let frame_size = FrameSize::new(FRAME_SIZE).map_err(os_error)?;
-        let memory = UmemConfig::builder()
-            .frame_size(frame_size)
-            .fill_queue_size(ring)
-            .comp_queue_size(ring)
-            .build()
-            .map_err(os_error)?;
-        let (umem, free) = Umem::new(memory, FRAMES, false).map_err(os_error)?;
-        let copying = if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
+    /// Memory that a bind has failed on may be tried again; after one that succeeds it is used up.
+    pub(super) fn bind(memory: &Memory, interface: &str, queue: u32) -> io::Result<Self> {
+        let Memory { umem, frames, layout } = memory;
+        // With XDP_USE_NEED_WAKEUP, Intel's drivers stop at a full receive ring and hold up the
+        // host's traffic behind ours. Without it they drop our frame and go on.
+        let flags = match layout.zero_copy {
+            true => BindFlags::XDP_ZEROCOPY,
+            false => BindFlags::XDP_COPY | BindFlags::XDP_USE_NEED_WAKEUP,
+        };
         let config = SocketConfig::builder()
-            .rx_queue_size(ring)
-            .tx_queue_size(ring)
+            .rx_queue_size(QueueSize::new(RX_RING as u32).map_err(os_error)?)
+            .tx_queue_size(ring_for(layout.budget.max_out)?)
             .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
-            .bind_flags(copying | BindFlags::XDP_USE_NEED_WAKEUP)
+            .bind_flags(flags)
             .build();
-        // SAFETY: the memory is new and not shared, and libxdp is told to load no program.
+        // SAFETY: libxdp is told to load no program. Memory that already has a socket gets no
+        // rings of its own, and is refused below.
         let (tx, rx, rings) =
-            unsafe { xsk_rs::Socket::new(config, &umem, &interface.parse()?, queue) }
+            unsafe { xsk_rs::Socket::new(config, umem, &interface.parse()?, queue) }
                 .map_err(os_error)?;
         let (fill, completion) = rings.ok_or(io::ErrorKind::AlreadyExists)?;
-        let outgoing = Vec::with_capacity(RING as usize);
-        let mut socket = Self {
-            rx,
-            tx,
-            fill,
-            completion,
-            umem,
-            free,
-            outgoing,
-            sending: 0,
-            receiving: 0,
-            // A driver in zero-copy mode takes a whole ring of its own.
-            depth: if zero_copy { RING as usize } else { FIRST_DEPTH },
-            zero_copy,
-            busy_poll: false,
-        };
+        let rings = XskRings { rx, tx, fill, completion, zero_copy: layout.zero_copy };
+        let pool = FramePool::new(rings, frames.clone(), layout.budget);
+        let socket = Self { pool, umem: umem.clone(), busy_poll: false };
         // An older kernel refuses, and is kicked more often.
-        let _ = socket.set_option(libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);
-        socket.refill();
+        let _ = set_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);
         Ok(socket)
     }
 
     /// Has the worker's own system calls drive the NIC's queue, in place of interrupts.
     pub fn enable_busy_poll(&mut self) -> io::Result<()> {
-        self.set_option(libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1)?;
-        self.set_option(libc::SOL_SOCKET, libc::SO_BUSY_POLL, 20)?;
-        self.set_option(libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, BATCH as i32)?;
+        enable_busy_poll(&*self)?;
         self.busy_poll = true;
         Ok(())
     }
@@ -111,27 +185,14 @@ impl Socket {
         self.busy_poll
     }
 
-    fn set_option(&self, level: i32, name: i32, value: i32) -> io::Result<()> {
-        // SAFETY: the value is an int that outlives the call.
-        let result = unsafe {
-            libc::setsockopt(self.as_fd().as_raw_fd(), level, name, (&raw const value).cast(), 4)
-        };
-        if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-    }
-
     /// Lets `handle` work on a batch of received frames, and returns its size. Each frame that is
     /// left with a length is queued to be sent.
     #[inline]
     pub fn receive(&mut self, handle: impl FnOnce(&mut [Frame<'_>])) -> usize {
         let mut descriptors = [FrameDesc::default(); BATCH];
-        // SAFETY: the ring holds only frames of this memory.
-        let count = unsafe { self.rx.consume(&mut descriptors) };
+        let count = self.pool.receive(&mut descriptors);
         if count == 0 {
             return 0;
-        }
-        self.receiving -= count;
-        if count == BATCH && self.rx.nb_avail_exact() as usize > self.depth / 2 {
-            self.depth = (2 * self.depth).min(RING as usize);
         }
         let descriptors = &mut descriptors[..count];
         let mut frames: ArrayVec<Frame<'_>, BATCH> = ArrayVec::new();
@@ -147,124 +208,88 @@ impl Socket {
         handle(&mut frames);
         let lens: ArrayVec<usize, BATCH> = frames.into_iter().map(|frame| frame.len).collect();
         for (descriptor, len) in descriptors.iter().zip(lens) {
-            if len > 0 && self.has_room() {
-                self.queue(*descriptor, len);
-            } else {
-                self.free.push(*descriptor);
-            }
+            self.queue(*descriptor, len);
         }
         count
     }
 
-    /// Lets `write` fill a free frame and return its length. False if too many are on their way.
+    /// Lets `write` fill a free frame and return its length, or 0 to send nothing. False if too
+    /// many are on their way.
     #[inline]
     pub fn send(&mut self, write: impl FnOnce(&mut [u8]) -> usize) -> bool {
-        // A batch of hits must always find room.
-        if self.frames_out() + BATCH >= RING as usize {
-            return false;
-        }
-        let Some(mut descriptor) = self.free.pop() else { return false };
+        let Some(mut descriptor) = self.pool.allocate() else { return false };
         // SAFETY: a free frame is nobody else's.
         let len = write(unsafe { whole_frame(&self.umem, &mut descriptor) });
         self.queue(descriptor, len);
         true
     }
 
-    pub fn has_room(&self) -> bool {
-        self.frames_out() < RING as usize
-    }
-
     /// Frames on their way out.
     pub fn frames_out(&self) -> usize {
-        self.sending + self.outgoing.len()
+        self.pool.frames_out()
     }
 
     #[inline]
     fn queue(&mut self, mut descriptor: FrameDesc, len: usize) {
+        if len == 0 {
+            return self.pool.release(descriptor);
+        }
         // SAFETY: the frame is ours, and the slice that was lent of it is gone.
         unsafe { self.umem.data_mut(&mut descriptor) }.cursor().set_pos(len);
-        self.outgoing.push(descriptor);
+        self.pool.queue(descriptor);
     }
 
     /// Sends what is queued, takes back what has been sent, and keeps the receive side supplied.
-    pub fn flush(&mut self) -> io::Result<()> {
-        // SAFETY: these frames are ours and not touched again until they complete. They fit,
-        // because no more than a ring's worth are ever on their way out.
-        self.sending += unsafe { self.tx.produce(&self.outgoing) };
-        self.outgoing.clear();
-        if self.sending > 0 {
-            self.kick()?;
-            self.reap();
-        }
-        self.refill();
-        if self.busy_poll || (self.zero_copy && self.fill.needs_wakeup()) {
+    pub fn flush(&mut self) {
+        self.pool.flush();
+        if self.busy_poll {
             // Receiving nothing is how the driver is made to run.
-            let _ = nix::sys::socket::recv(
-                self.as_fd().as_raw_fd(),
-                &mut [],
-                nix::sys::socket::MsgFlags::MSG_DONTWAIT,
-            );
+            let _ = recv(self.as_fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
         }
-        Ok(())
     }
 
-    fn kick(&mut self) -> io::Result<()> {
-        if self.zero_copy {
-            return if self.busy_poll || self.tx.needs_wakeup() {
-                self.tx.wakeup()
-            } else {
-                Ok(())
-            };
-        }
-        let mut room = self.tx.nb_free_exact();
-        for _ in 0..=RING / FRAMES_PER_KICK {
-            if room == RING {
-                break;
-            }
-            self.tx.wakeup()?;
-            if std::mem::replace(&mut room, self.tx.nb_free_exact()) == room {
-                break;
-            }
-        }
-        Ok(())
+    pub fn take_counts(&mut self) -> FrameCounts {
+        std::mem::take(&mut self.pool.counts)
     }
 
-    fn reap(&mut self) {
-        let start = self.free.len();
-        self.free.resize(start + self.sending, FrameDesc::default());
-        // SAFETY: the ring holds only frames of this memory.
-        let count = unsafe { self.completion.consume(&mut self.free[start..]) };
-        self.free.truncate(start + count);
-        self.sending -= count;
+    /// Closes it, and returns the counts that had not been taken.
+    pub fn close(mut self) -> FrameCounts {
+        self.pool.finish()
     }
 
-    fn refill(&mut self) {
-        let start = self.free.len().saturating_sub(self.depth - self.receiving);
-        // SAFETY: free frames are ours, and leave the list as they go to the kernel.
-        let count = unsafe { self.fill.produce(&self.free[start..]) };
-        self.free.truncate(self.free.len() - count);
-        self.receiving += count;
-    }
-
-    pub fn kernel_drops(&self) -> KernelDrops {
-        self.rx.fd().xdp_statistics().map_or_else(
-            |_| KernelDrops::default(),
-            |stats| KernelDrops {
-                ring_full: stats.rx_ring_full(),
-                // In zero-copy mode an empty fill ring is counted at each look, not for each frame.
-                fill_empty: stats.rx_fill_ring_empty_descs(),
-                invalid: stats.rx_invalid_descs() + stats.tx_invalid_descs(),
-                other: stats.rx_dropped(),
-            },
-        )
+    /// Each frame is in one of these counts only.
+    pub fn kernel_drops(&self) -> Option<KernelDrops> {
+        let stats = self.pool.rings.rx.fd().xdp_statistics().ok()?;
+        // The kernel counts each look at an empty fill ring, and a frame lost to one as dropped.
+        let fill_empty = stats.rx_fill_ring_empty_descs().min(stats.rx_dropped());
+        Some(KernelDrops {
+            ring_full: stats.rx_ring_full(),
+            fill_empty,
+            invalid: stats.rx_invalid_descs() + stats.tx_invalid_descs(),
+            other: stats.rx_dropped() - fill_empty,
+        })
     }
 }
 
 impl AsFd for Socket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         // SAFETY: the descriptor stays open as long as the rings do.
-        unsafe { BorrowedFd::borrow_raw(self.rx.fd().as_raw_fd()) }
+        unsafe { BorrowedFd::borrow_raw(self.pool.rings.rx.fd().as_raw_fd()) }
     }
+}
+
+/// Any kind of socket will do to try whether this is allowed.
+pub fn enable_busy_poll(socket: impl AsFd) -> io::Result<()> {
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1)?;
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL, 20)?;
+    set_option(&socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, BATCH as i32)
+}
+
+fn set_option(socket: impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
+    let fd = socket.as_fd().as_raw_fd();
+    // SAFETY: the value is an int that outlives the call.
+    let result = unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), 4) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 /// All of a frame from its packet's first byte on.

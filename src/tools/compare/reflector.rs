@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use crate::net::packet;
 use crate::server::event_loop::{TICK, wait_for_input};
 use crate::server::host::interface::Interface;
-use crate::server::xdp::{Filter, Mode, Redirector};
+use crate::server::xdp::{Attachment, Filter, Mode, Rule};
 use crate::tools::lab::SERVER;
 
 pub const READY: &str = "reflecting";
@@ -15,12 +15,12 @@ pub const READY: &str = "reflecting";
 /// Serves the lab's server address on the first queue, until killed.
 pub fn run(interface: &str) -> Result<()> {
     let interface = Interface::find(Some(interface))?;
-    let mut redirector = Redirector::attach(&interface, Mode::Auto)?;
-    let mut socket = redirector.open(0)?;
-    redirector.set_filter(&Filter {
+    let (mut attachment, mut sockets) = Attachment::open(&interface, 1, Mode::Auto)?;
+    let socket = &mut sockets[0];
+    attachment.set_filter(&Filter {
         mac: interface.mac.context("the interface is not Ethernet")?,
         destinations: vec![(SERVER.ip(), SERVER.port()..=SERVER.port())],
-        sources: vec![(ipnet::IpNet::new(SERVER.ip(), 24)?, true)],
+        sources: vec![Rule::allow(ipnet::IpNet::new(SERVER.ip(), 24)?)],
     });
     eprintln!("{READY}");
     loop {
@@ -32,7 +32,7 @@ pub fn run(interface: &str) -> Result<()> {
                 }
             }
         });
-        socket.flush()?;
+        socket.flush();
         if count == 0 {
             wait_for_input([socket.as_fd()], TICK)?;
         }

@@ -75,7 +75,7 @@ impl<'a> ServerUnderTest<'a> {
         let slice = || {
             let mut start = (Instant::now(), CoreTime::default());
             let mut warmed_up = || start = (Instant::now(), CoreTime::of(core));
-            generator.stretch(duration, &mut sample.outcome, &mut warmed_up)?;
+            generator.run_slice(duration, &mut sample.outcome, &mut warmed_up)?;
             let spent = CoreTime::of(core) - start.1;
             sample.busy_seconds += start.0.elapsed().as_secs_f64() - spent.idle;
             sample.stolen_seconds += spent.stolen;
@@ -87,7 +87,7 @@ impl<'a> ServerUnderTest<'a> {
     pub fn end_round(&mut self) -> Result<Round> {
         let mut round = std::mem::take(&mut self.round);
         for sample in round.values_mut() {
-            self.testbed.as_client(|| self.generator.conclude(&mut sample.outcome))?;
+            self.testbed.as_client(|| self.generator.await_replies(&mut sample.outcome))?;
             check(&sample.outcome)?;
             ensure!(sample.outcome.answered > 0, "{} answered nothing", self.server);
         }

@@ -20,7 +20,7 @@ pub use process::Process;
 
 /// From a range that is reserved for documentation, and so routed nowhere.
 pub const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 2, 2)), 11211);
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Lab {
     pub client: Namespace,
@@ -100,7 +100,7 @@ impl Lab {
 pub fn wait_until(what: &str, mut done: impl FnMut() -> Result<bool>) -> Result<()> {
     let started = Instant::now();
     while !done().with_context(|| format!("while waiting for {what}"))? {
-        ensure!(started.elapsed() < PATIENCE, "gave up waiting for {what}");
+        ensure!(started.elapsed() < TIMEOUT, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
     Ok(())

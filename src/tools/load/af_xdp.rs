@@ -13,12 +13,13 @@ use super::{Arrival, Wire};
 use crate::net::packet::{self, Path};
 use crate::protocol::udp;
 use crate::server::event_loop::wait_for_input;
+use crate::server::host::ethtool::Nic;
 use crate::server::host::interface::Interface;
 use crate::server::host::process;
-use crate::server::xdp::{Filter, Mode, Redirector, Socket};
+use crate::server::xdp::{Attachment, Filter, Mode, Rule, Socket};
 
 pub struct AfXdp {
-    _redirector: Redirector,
+    _attachment: Attachment,
     /// Keep anyone else off the source ports.
     _reserved: Vec<UdpSocket>,
     sockets: Vec<Socket>,
@@ -51,15 +52,14 @@ impl AfXdp {
             .collect::<Option<_>>()
             .context("the route's source is of another family")?;
 
-        let mut redirector = Redirector::attach(&interface, Mode::Auto)?;
-        let sockets: Vec<Socket> =
-            (0..interface.queues()).map(|queue| redirector.open(queue)).collect::<Result<_>>()?;
-        redirector.set_filter(&Filter {
+        let queues = Nic::read(&interface.name).queues;
+        let (mut attachment, sockets) = Attachment::open(&interface, queues, Mode::Auto)?;
+        attachment.set_filter(&Filter {
             mac,
             destinations: vec![(source, ports)],
-            sources: vec![(target.ip().into(), true)],
+            sources: vec![Rule::allow(target.ip().into())],
         });
-        Ok(Self { _redirector: redirector, _reserved: reserved, sockets, paths, first_port })
+        Ok(Self { _attachment: attachment, _reserved: reserved, sockets, paths, first_port })
     }
 
     fn receive(&mut self, take: &mut dyn FnMut(usize, Arrival<'_>)) -> usize {
@@ -90,12 +90,12 @@ impl Wire for AfXdp {
 
     fn exchange(
         &mut self,
-        patience: Duration,
+        timeout: Duration,
         take: &mut dyn FnMut(usize, Arrival<'_>),
     ) -> io::Result<()> {
-        self.sockets.iter_mut().try_for_each(Socket::flush)?;
-        if self.receive(take) == 0 && !patience.is_zero() {
-            wait_for_input(self.sockets.iter().map(Socket::as_fd), patience)?;
+        self.sockets.iter_mut().for_each(Socket::flush);
+        if self.receive(take) == 0 && !timeout.is_zero() {
+            wait_for_input(self.sockets.iter().map(Socket::as_fd), timeout)?;
             self.receive(take);
         }
         Ok(())

@@ -112,14 +112,14 @@ impl<'a> Generator<'a> {
     /// Runs for the options' duration. `warmed_up` is called when measuring begins.
     pub fn run(&mut self, warmed_up: &mut dyn FnMut()) -> Result<Outcome> {
         let mut outcome = Outcome::default();
-        self.stretch(self.duration, &mut outcome, warmed_up)?;
-        self.conclude(&mut outcome)?;
+        self.run_slice(self.duration, &mut outcome, warmed_up)?;
+        self.await_replies(&mut outcome)?;
         Ok(outcome)
     }
 
     /// Runs one time slice of a load that alternates with others, and adds its counts to `outcome`.
     /// Each slice has its own warm-up.
-    pub fn stretch(
+    pub fn run_slice(
         &mut self,
         duration: Duration,
         outcome: &mut Outcome,
@@ -130,7 +130,7 @@ impl<'a> Generator<'a> {
     }
 
     /// Waits for the requests that the time slices have left, and counts them in `outcome`.
-    pub fn conclude(&mut self, outcome: &mut Outcome) -> Result<()> {
+    pub fn await_replies(&mut self, outcome: &mut Outcome) -> Result<()> {
         Ok(self.driver.adding_to(outcome, |driver| driver.await_replies(&mut *self.wire))?)
     }
 }

@@ -59,9 +59,6 @@ pub struct TextTable {
     rows: Vec<Vec<String>>,
 }
 
-/// The name that `top` imports.
-pub type Table = TextTable;
-
 impl TextTable {
     pub fn new(header: &[&str]) -> Self {
         Self { header: header.iter().map(|&name| name.into()).collect(), rows: Vec::new() }

@@ -1,0 +1,271 @@
+//! One NIC and its workers: attaches, watches the queues, and steps down when one stops.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use crossbeam_channel::{RecvTimeoutError, Sender, bounded, unbounded};
+use tracing::{info, warn};
+
+use crate::engine::Counter;
+use crate::server::Options;
+use crate::server::event_loop::Source;
+use crate::server::host::ethtool::Nic;
+use crate::server::host::interface::Interface;
+use crate::server::host::locality::Locality;
+use crate::server::metrics::Status;
+use crate::server::preflight::{DevicePlan, Placement};
+use crate::server::threads::Threads;
+use crate::server::xdp::{
+    Attachment, Command, Filter, MAX_ZERO_COPY_MTU, Mode, NicSample, Sample, Socket, StallDetector,
+    Worker,
+};
+
+/// Checks for which a queue has been stalled when `/readyz` fails, and when the NIC steps down.
+const NOT_READY_AFTER: u32 = 4;
+const STEP_DOWN_AFTER: u32 = 12;
+/// How long workers get to close their sockets.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+struct WorkerHandle {
+    source: Source,
+    queue: u32,
+    core: usize,
+    commands: Sender<Command>,
+}
+
+pub struct Device {
+    attachment: Attachment,
+    interface: Interface,
+    nic: Nic,
+    locality: Locality,
+    workers: Vec<WorkerHandle>,
+    busy_poll: bool,
+    has_been_attached: bool,
+    filter: Filter,
+    detector: StallDetector,
+    stall: Option<String>,
+    status: Arc<Status>,
+}
+
+impl Device {
+    pub fn new(
+        plan: DevicePlan,
+        options: &Options,
+        status: Arc<Status>,
+        threads: &mut Threads,
+    ) -> Result<Self> {
+        let mut device = Self {
+            attachment: Attachment::new(plan.nic.clone(), options.xdp_mode)?,
+            interface: plan.interface,
+            nic: plan.nic,
+            locality: plan.locality,
+            workers: Vec::new(),
+            busy_poll: options.busy_poll,
+            has_been_attached: false,
+            filter: Filter::default(),
+            detector: StallDetector::default(),
+            stall: None,
+            status,
+        };
+        plan.workers
+            .into_iter()
+            .try_for_each(|(queue, core)| device.add_worker(queue, core, threads))?;
+        Ok(device)
+    }
+
+    pub fn index(&self) -> u32 {
+        self.interface.index
+    }
+
+    pub fn mode(&self) -> Option<Mode> {
+        self.attachment.mode()
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.mode().is_some() && !self.filter.destinations.is_empty()
+    }
+
+    pub fn stall(&self) -> Option<String> {
+        self.stall.clone()
+    }
+
+    pub fn workers(&self) -> String {
+        let pairs: Vec<(u32, usize)> =
+            self.workers.iter().map(|worker| (worker.queue, worker.core)).collect();
+        format!("{pairs:?}")
+    }
+
+    fn add_worker(&mut self, queue: u32, core: usize, threads: &mut Threads) -> Result<()> {
+        self.attachment.add_queue(queue, Some(core))?;
+        let (state, context) = (self.attachment.queue_state(queue), self.status.context.clone());
+        let (number, (commands, inbox)) =
+            (self.status.add_worker(queue, state.clone()), unbounded());
+        // Made on its own thread, so that its buffers are on its own node.
+        threads.add(format!("queue-{queue}"), Some(core), move || {
+            Ok(Worker::new(context, number, state, inbox)?.run()?)
+        });
+        self.workers.push(WorkerHandle { source: Source::Queue(number), queue, core, commands });
+        Ok(())
+    }
+
+    pub fn attach(&mut self) -> Result<()> {
+        self.has_been_attached = true;
+        let sockets = self.attachment.attach(&self.interface)?;
+        self.workers
+            .iter()
+            .zip(sockets)
+            .for_each(|(worker, socket)| self.hand_over(worker, socket));
+        self.detector = StallDetector::default();
+        Ok(())
+    }
+
+    /// virtio-net adds queues for the program to send on, and its host then delivers to them too.
+    pub fn serve_new_queues(&mut self, placement: &mut Placement, threads: &mut Threads) {
+        for queue in self.nic.queues..Nic::read(&self.interface.name).queues {
+            let core = placement.place(&self.locality, queue);
+            match self
+                .add_worker(queue, core, threads)
+                .and_then(|()| self.attachment.bind_last(&self.interface))
+            {
+                Ok(socket) => self
+                    .workers
+                    .last()
+                    .into_iter()
+                    .zip([socket])
+                    .for_each(|(worker, socket)| self.hand_over(worker, socket)),
+                Err(error) => return warn!("the relay serves queue {queue}: {error:#}"),
+            }
+        }
+    }
+
+    fn hand_over(&self, worker: &WorkerHandle, mut socket: Socket) {
+        if self.busy_poll
+            && let Err(error) = socket.enable_busy_poll()
+        {
+            warn!(%error, "cannot switch busy polling on without privileges; start again for it");
+        }
+        // A worker that has ended has reported why.
+        let _ = worker.commands.send(Command::Serve(Box::new(socket)));
+    }
+
+    /// `now` is the NIC, unless it has been removed; `filter` is `None` while nobody is allowed.
+    pub fn check(&mut self, now: Option<&Interface>, filter: Option<Filter>) {
+        let Some(now) = now else {
+            if self.mode().is_some() {
+                warn!(interface = self.interface.name, "the device was removed");
+                self.detach();
+            }
+            return;
+        };
+        self.interface = now.clone();
+        if filter.is_some() && !self.has_been_attached {
+            match self.attach() {
+                Ok(()) => info!(
+                    interface = now.name,
+                    xdp_mode = self.mode().map(tracing::field::display),
+                    "attached"
+                ),
+                Err(error) => warn!("the relay serves everything: {error:#}; start again to retry"),
+            }
+        }
+        let refusals = std::mem::take(&mut self.attachment.refusals);
+        if self.mode() == Some(Mode::Generic) && !refusals.is_empty() {
+            warn!(
+                "generic mode is slower, and turns GRO off for all traffic: {}",
+                refusals.join("; and ")
+            );
+        } else {
+            refusals.iter().for_each(|refusal| info!("{refusal}"));
+        }
+        let filter = filter.unwrap_or_default();
+        if filter != self.filter {
+            self.attachment.set_filter(&filter);
+            self.filter = filter;
+        }
+        self.watch();
+    }
+
+    fn watch(&mut self) {
+        let Interface { name, mtu, is_up, .. } = &self.interface;
+        self.stall = None;
+        match self.mode() {
+            Some(Mode::ZeroCopy) if *mtu > MAX_ZERO_COPY_MTU => self.step_down(format!(
+                "the MTU of {name} is now {mtu}, which does not fit a zero-copy frame"
+            )),
+            Some(mode) if *is_up => {
+                let samples: Vec<Sample> =
+                    self.workers.iter().map(|worker| self.sample(worker)).collect();
+                let Some((index, stall, checks)) =
+                    self.detector.sample(&samples, self.nic_sample(mode))
+                else {
+                    return;
+                };
+                let why = format!("queue {} of {name} {stall}", self.workers[index].queue);
+                match checks {
+                    STEP_DOWN_AFTER.. => self.step_down(why),
+                    NOT_READY_AFTER.. => self.stall = Some(why),
+                    _ => {}
+                }
+            }
+            _ => self.detector = StallDetector::default(),
+        }
+    }
+
+    fn sample(&self, worker: &WorkerHandle) -> Sample {
+        let (queue, state) = (self.attachment.queue_state(worker.queue), self.status.state());
+        let mut sample =
+            Sample { seen: queue.seen(), redirected: queue.redirected(), ..Sample::default() };
+        if let Some(report) = state.threads.get(&worker.source) {
+            let counters = &report.metrics.counters;
+            sample.reports = state.reports[&worker.source];
+            (sample.received, sample.sent) =
+                (counters[Counter::FramesReceived], counters[Counter::FramesSent]);
+            sample.offered = sample.sent + counters[Counter::DropSend] + report.frames_out as u64;
+            // Replies that wait for a frame in vain.
+            sample.offered +=
+                if report.frames_out > 0 { counters[Counter::DropTimeout] } else { 0 };
+        }
+        sample
+    }
+
+    fn nic_sample(&self, mode: Mode) -> NicSample {
+        let others = (0..self.nic.queues)
+            .filter(|&queue| self.workers.iter().all(|worker| worker.queue != queue));
+        NicSample {
+            // Only in zero-copy mode does the NIC depend on us for its buffers.
+            missed: if mode == Mode::ZeroCopy { self.interface.missed } else { 0 },
+            seen_elsewhere: others.map(|queue| self.attachment.queue_state(queue).seen()).sum(),
+            ring: self.nic.ring,
+        }
+    }
+
+    /// From zero-copy to copy mode, and from any other to the relay alone.
+    fn step_down(&mut self, why: String) {
+        let Some(from) = self.mode() else { return };
+        warn!("stepping down from {from} mode: {why}");
+        self.status.state().health.stall = Some(why.clone());
+        if self.detach()
+            && from == Mode::ZeroCopy
+            && let Err(error) = self.attach()
+        {
+            warn!("{error:#}");
+        }
+        let to = self.mode().map_or("the relay alone".into(), |mode| format!("{mode} mode"));
+        let summary = format!("stepped down from {from} mode to {to}: {why}");
+        warn!("{summary}; start again to undo that");
+        let health = &mut self.status.state().health;
+        (health.step_downs, health.stepped_down) = (health.step_downs + 1, Some(summary));
+    }
+
+    /// Returns whether every worker has closed its socket.
+    fn detach(&mut self) -> bool {
+        self.attachment.detach();
+        let (closing, closed) = bounded::<()>(0);
+        for worker in &self.workers {
+            let _ = worker.commands.send(Command::Close(closing.clone()));
+        }
+        drop(closing);
+        closed.recv_timeout(CLOSING_TIME) == Err(RecvTimeoutError::Disconnected)
+    }
+}

@@ -1,0 +1,222 @@
+//! Checks the flags against the machine and memcached, and changes nothing.
+//!
+//! `check` prints the findings, and the start goes by the same ones, so the two cannot disagree.
+
+mod findings;
+mod memcached;
+mod nic;
+
+use std::net::{TcpListener, UdpSocket};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use nix::sys::resource::Resource;
+use nix::unistd::User;
+
+pub use findings::Findings;
+pub use memcached::{Backend, claim, handshake};
+pub use nic::{DevicePlan, Placement};
+
+use super::access::AccessPolicy;
+use super::host::firewall::Firewall;
+use super::host::interface::{self, Interface};
+use super::host::process;
+use super::host::topology::Topology;
+use super::units::Bytes;
+use super::{Options, xdp};
+use crate::cache::{Config, Geometry};
+
+const OLDEST_KERNEL: (u32, u32) = (5, 10);
+/// Descriptors kept from clients, for each thread's links, tunnels and listeners.
+const DESCRIPTORS_PER_THREAD: u64 = 64;
+const DESCRIPTORS_PER_WORKER: u64 = 16;
+
+/// What the start is to set up.
+pub struct Plan {
+    pub geometry: Geometry,
+    pub backend: Backend,
+    pub interface: Interface,
+    /// None if nothing could ever take the fast path.
+    pub devices: Vec<DevicePlan>,
+    pub placement: Placement,
+    pub firewall: Firewall,
+    /// Each relay thread's core, if cores were named.
+    pub relays: Vec<Option<usize>>,
+    pub max_connections: usize,
+    pub user: Option<User>,
+}
+
+/// There is a plan only if nothing has failed.
+pub fn run(options: &Options) -> (Findings, Option<Plan>) {
+    let mut findings = Findings::default();
+    let plan = plan(&mut findings, options).filter(|_| findings.failure().is_none());
+    (findings, plan)
+}
+
+/// Goes on after a failure as far as it can, so that `check` shows them all.
+fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
+    findings.require("kernel", kernel(), |release| format!("Linux {release}"));
+    let is_privileged = findings
+        .require("privileges", process::require_privileges(), |()| "enough to attach".into())
+        .is_some();
+    let user = options
+        .user
+        .as_deref()
+        .and_then(|name| findings.require("user", process::user(name), |user| user.name.clone()));
+    let geometry = findings.require("cache", geometry(options), |geometry| {
+        format!("{} holds {} small entries", Bytes(options.memory as u64), geometry.entries(16, 32))
+    });
+    findings.expect("memory", free_memory(options), |()| "enough is free".into());
+    let host =
+        findings.expect("interface", Host::read(options), |host| host.interface.name.clone());
+    let mut placement = findings.require("cores", Placement::new(options), |placement| {
+        format!("{} can be used", placement.cores())
+    });
+
+    // Whether the NIC matters depends on memcached, but what is wrong with the NIC is listed first.
+    let mut of_memcached = Findings::default();
+    let backend = memcached::check(&mut of_memcached, options);
+    let is_wanted = backend.as_ref().is_none_or(Backend::serves_beyond_loopback);
+    let devices = host.as_ref().zip(placement.as_mut()).and_then(|(host, placement)| {
+        nic::check(
+            findings,
+            Topology(&host.interfaces),
+            &host.interface,
+            placement,
+            options,
+            is_wanted,
+        )
+    });
+    findings.extend(of_memcached);
+
+    let mut firewall = check_firewall(findings, is_privileged);
+    let rules = firewall.as_mut().and_then(Firewall::input_rules);
+    let skipped = rules.as_ref().filter(|_| options.allow.is_empty()).map(|rules| {
+        format!("AF_XDP would skip {rules}; name the clients that may with `--allow CIDR`")
+    });
+    if firewall.is_some() {
+        findings.track("firewall", "no input rule would be skipped unasked", skipped);
+    }
+    if let (Some(host), Some(backend)) = (&host, &backend) {
+        let policy = AccessPolicy {
+            topology: Topology(&host.interfaces),
+            interface: &host.interface,
+            addresses: &host.addresses,
+            endpoints: &backend.endpoints,
+            allow: &options.allow,
+            firewall: rules.as_deref(),
+        };
+        findings.track(
+            "fast path",
+            "open for UDP",
+            policy.decide().map_or_else(Some, |access| access.left_out),
+        );
+    }
+    if options.busy_poll && is_privileged {
+        let tried = UdpSocket::bind("127.0.0.1:0").and_then(xdp::enable_busy_poll);
+        let fix = "cannot switch busy polling on, which takes Linux 5.11; leave --busy-poll out";
+        findings.require("busy poll", tried.context(fix), |()| "can be switched on".into());
+    }
+    if let Some(address) = options.metrics {
+        findings.require("metrics", metrics_listener(address), |_| address.to_string());
+    }
+
+    let devices = devices?;
+    let workers = devices.iter().map(|device| device.workers.len()).sum();
+    let relays = relays(options, workers);
+    let max_connections =
+        findings.require("open files", max_connections(options, relays.len(), workers), |count| {
+            format!("{count} connections")
+        });
+    Some(Plan {
+        geometry: geometry?,
+        backend: backend?,
+        interface: host?.interface,
+        devices,
+        placement: placement?,
+        firewall: firewall?,
+        relays,
+        max_connections: max_connections?,
+        user,
+    })
+}
+
+struct Host {
+    interface: Interface,
+    interfaces: Vec<Interface>,
+    addresses: Vec<(u32, ipnet::IpNet)>,
+}
+
+impl Host {
+    fn read(options: &Options) -> Result<Self> {
+        let interface = Interface::find(options.interface.as_deref())?;
+        Ok(Self { interface, interfaces: Interface::all()?, addresses: interface::addresses()? })
+    }
+}
+
+fn kernel() -> Result<String> {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease")?.trim().to_owned();
+    let mut numbers = release.split(['.', '-']).map(|number| number.parse().unwrap_or(0));
+    let version: (u32, u32) = (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0));
+    ensure!(
+        version >= OLDEST_KERNEL,
+        "Linux {release} is older than 5.10; run `apt-get install linux-image-amd64` and reboot"
+    );
+    Ok(release)
+}
+
+fn geometry(options: &Options) -> Result<Geometry> {
+    let Options { policy, ways, hp, memory, .. } = *options;
+    Ok(Geometry::new(&Config { policy, ways, hp, ..Config::new(memory) })?)
+}
+
+fn free_memory(options: &Options) -> Result<()> {
+    let available = process::available_memory().unwrap_or(u64::MAX);
+    ensure!(
+        options.memory as u64 <= available,
+        "only {} of memory is free; give a smaller --memory",
+        Bytes(available)
+    );
+    Ok(())
+}
+
+fn check_firewall(findings: &mut Findings, is_privileged: bool) -> Option<Firewall> {
+    match Firewall::watch() {
+        Ok(firewall) => return Some(firewall),
+        Err(error) if is_privileged => {
+            let failure: Result<()> =
+                Err(anyhow!("cannot read the firewall's rules ({error}); run as root"));
+            findings.expect("firewall", failure, |()| String::new());
+        }
+        Err(_) => findings.note(
+            "firewall",
+            "",
+            Some("its rules cannot be read; run `sudo xdp-cache check`".into()),
+        ),
+    }
+    None
+}
+
+pub fn metrics_listener(address: std::net::SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address).map_err(|error| {
+        anyhow!("cannot serve metrics on {address} ({error}); give --metrics another address")
+    })
+}
+
+fn relays(options: &Options, workers: usize) -> Vec<Option<usize>> {
+    match &options.cores {
+        Some(cores) => cores.0.iter().copied().map(Some).collect(),
+        // At least as many as memcached's default number of threads, where there are cores.
+        None => vec![None; process::cores().len().min(workers.max(4))],
+    }
+}
+
+fn max_connections(options: &Options, relays: usize, workers: usize) -> Result<usize> {
+    let reserved =
+        DESCRIPTORS_PER_THREAD * (relays as u64 + 1) + DESCRIPTORS_PER_WORKER * workers as u64;
+    let descriptors = process::raise_limit(Resource::RLIMIT_NOFILE)?;
+    ensure!(
+        descriptors > reserved,
+        "only {descriptors} files may be open; raise the limit (ulimit -n) well above {reserved}"
+    );
+    Ok((descriptors - reserved).min(options.max_connections.into()) as usize)
+}

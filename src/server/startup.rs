@@ -1,0 +1,141 @@
+//! Sets the appliance up in an order that leaves nothing behind on failure, and takes it down.
+
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Instant;
+
+use anyhow::{Result, anyhow};
+use crossbeam_channel::bounded;
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use tracing::{info, warn};
+
+use super::backend::{Address, Connector};
+use super::backend_watch::BackendWatch;
+use super::event_loop::{Context, TICK};
+use super::fast_path::FastPath;
+use super::host::process;
+use super::metrics::{self, Status};
+use super::preflight::{self, Backend};
+use super::relay::{Listeners, Relay, Steering};
+use super::threads::Threads;
+use super::{DEFAULT_METRICS, Options, control};
+use crate::cache::Table;
+use crate::engine::{ReplyLimiter, Shared};
+
+/// Runs until a signal or a fault that cannot be waited out.
+pub fn run(options: &Options) -> Result<()> {
+    let signalled = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, signalled.clone())?;
+    }
+    let (findings, plan) = preflight::run(options);
+    let mut plan =
+        plan.ok_or_else(|| findings.failure().unwrap_or_else(|| anyhow!("run `xdp-cache check`")))?;
+    let _claims = preflight::claim(&plan.backend)?;
+    let steering = Arc::new(Steering::load()?);
+    let connector = connector(&plan.backend, &steering);
+    let (probe, settings) = preflight::handshake(&connector)?;
+    let Backend { steered, endpoints, .. } = plan.backend;
+
+    let ports = endpoints.iter().map(|endpoint| endpoint.address.port()).collect();
+    let limiter = ReplyLimiter::new(ports, options.reply_limit);
+    let shared =
+        Arc::new(Shared::new(Table::new(plan.geometry, rand::random())?, limiter, options.max_age));
+    let workers: usize = plan.devices.iter().map(|device| device.workers.len()).sum();
+    let (reports, inbox) = bounded(4 * (workers + plan.relays.len()));
+    let context = Arc::new(Context {
+        shared,
+        connector,
+        reports,
+        started: Instant::now(),
+        unhealthy_links: 0.into(),
+    });
+    let status =
+        Arc::new(Status::new(context.clone(), plan.interface.name.clone(), plan.relays.len()));
+
+    let mut threads = Threads::default();
+    let mut fast_path = FastPath::new(
+        plan.interface,
+        plan.devices,
+        endpoints.clone(),
+        plan.firewall,
+        options,
+        status.clone(),
+        &mut threads,
+    )?;
+    let taken: Vec<u16> =
+        steered.iter().flatten().filter(|own| !own.udp).map(|own| own.address.port()).collect();
+    let listeners = Listeners::open(&endpoints, &taken, plan.relays.len())?;
+    if let Some(listener) = metrics_listener(options)? {
+        let status = status.clone();
+        threads.add("metrics".into(), None, move || {
+            metrics::serve(listener, status);
+            Ok(())
+        });
+    }
+    let steering_link = steering.attach(&listeners[0])?;
+    for (number, (listeners, &core)) in listeners.into_iter().zip(&plan.relays).enumerate() {
+        let max_connections = plan.max_connections.div_ceil(plan.relays.len());
+        let relay =
+            Relay::new(context.clone(), number, listeners, steering.clone(), max_connections)?;
+        threads.add(format!("relay-{number}"), core, move || Ok(relay.run()?));
+    }
+    let watch =
+        BackendWatch::new(probe, &settings, steered, options, steering.clone(), status.clone())?;
+    threads.add("backend".into(), None, move || watch.run());
+
+    fast_path.start(options.queues.is_none().then_some(&mut plan.placement), &mut threads)?;
+    plan.user.as_ref().map(process::become_user).transpose()?;
+    let failures = threads.start()?;
+    findings.warnings().for_each(|warning| warn!("{warning}"));
+    let mode = status.state().health.mode;
+    info!(
+        interface = status.interface,
+        xdp_mode = %status.mode(),
+        queues_on_cores = %fast_path.workers(),
+        serving = endpoints.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
+        backend = %context.connector.address(),
+        memcached = settings.version,
+        policy = %plan.geometry.policy,
+        small_entries = plan.geometry.entries(16, 32),
+        "{}",
+        if mode.is_some() { "attached" } else { "attached the relay alone" }
+    );
+    let outcome = control::run(&status, &mut fast_path, &inbox, &failures, &signalled);
+
+    // Hits must end before any write can go round the relay.
+    let _off_for_good = context.shared.table.pause();
+    drop((fast_path, steering_link));
+    // systemd may not be there to be told.
+    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    // What clients have already sent is answered in this time.
+    std::thread::sleep(TICK);
+
+    info!("detached; memcached answers by itself");
+    outcome
+}
+
+/// Our own connections to a steered memcached must not be steered back to us.
+fn connector(backend: &Backend, steering: &Arc<Steering>) -> Arc<Connector> {
+    let exempt = match (&backend.address, &backend.steered) {
+        (Address::Tcp(address), Some(_)) => {
+            let (ip, steering) = (address.ip(), steering.clone());
+            Some(Box::new(move |port, is_own| steering.exempt(ip, port, is_own)) as _)
+        }
+        _ => None,
+    };
+    Connector::new(backend.address.clone(), exempt)
+}
+
+/// A default address that is taken is no reason not to serve.
+fn metrics_listener(options: &Options) -> Result<Option<TcpListener>> {
+    match preflight::metrics_listener(options.metrics.unwrap_or(DEFAULT_METRICS)) {
+        Err(error) if options.metrics.is_none() => {
+            warn!("no metrics are served: {error}");
+            Ok(None)
+        }
+        bound => bound.map(Some),
+    }
+}

@@ -1,0 +1,299 @@
+//! One NIC's program and sockets: made ready with privileges, attached and detached without.
+
+use std::fmt;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use clap::ValueEnum;
+
+use super::redirector::{QueueState, Redirector};
+use super::socket::{Memory, UmemLayout};
+use super::{Filter, Socket};
+use crate::server::exit::WrongSetting;
+use crate::server::host::ethtool::Nic;
+use crate::server::host::interface::Interface;
+use crate::server::host::process;
+
+/// The kernel frees a link or a queue a moment after it is closed.
+pub const RELEASE_TIME: Duration = Duration::from_secs(2);
+/// A zero-copy frame holds 3 KiB, as Intel's drivers count. A longer packet would be lost, whoever
+/// it was for. The rest is an Ethernet header, two VLAN tags and the checksum.
+pub const MAX_ZERO_COPY_MTU: u32 = 3072 - 26;
+/// Above this a driver runs XDP only if it can spread a packet over several buffers.
+const MAX_SINGLE_BUFFER_MTU: u32 = 3498;
+/// Assumed of a driver that does not give the size of its receive ring.
+const DEFAULT_NIC_RING: u32 = 4096;
+
+/// How frames reach the workers, the fastest first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Mode {
+    /// The best that works
+    #[default]
+    Auto,
+    /// The driver writes into the workers' memory
+    ZeroCopy,
+    /// The driver runs the program, and the kernel copies
+    Copy,
+    /// Any driver, after a socket buffer is built
+    Generic,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+    }
+}
+
+fn zero_copy_layout(nic: &Nic) -> UmemLayout {
+    UmemLayout::zero_copy(if nic.ring == 0 { DEFAULT_NIC_RING } else { nic.ring } as usize)
+}
+
+/// What a queue locks in `mode`. Zero-copy keeps memory for copy mode ready, to step down to.
+pub fn locked_bytes_per_queue(nic: &Nic, mode: Mode) -> usize {
+    UmemLayout::COPY.bytes()
+        + if mode <= Mode::ZeroCopy { zero_copy_layout(nic).bytes() } else { 0 }
+}
+
+struct Queue {
+    number: u32,
+    zero_copy: io::Result<Memory>,
+    copy: io::Result<Memory>,
+}
+
+pub struct Attachment {
+    // First, so that it detaches before anything else closes.
+    link: Option<(OwnedFd, Mode)>,
+    redirector: Redirector,
+    nic: Nic,
+    wanted: Mode,
+    queues: Vec<Queue>,
+    /// Why each faster mode was refused, for the log.
+    pub refusals: Vec<String>,
+}
+
+impl Attachment {
+    /// Loads the program. Like [`Attachment::add_queue`], it leaves the NIC alone.
+    pub fn new(nic: Nic, wanted: Mode) -> Result<Self> {
+        let redirector = Redirector::load()?;
+        Ok(Self { link: None, redirector, nic, wanted, queues: Vec::new(), refusals: Vec::new() })
+    }
+
+    /// Attaches to the first `queues` of an interface, for the calling thread to serve.
+    pub fn open(interface: &Interface, queues: u32, mode: Mode) -> Result<(Self, Vec<Socket>)> {
+        let mut attachment = Self::new(Nic::read(&interface.name), mode)?;
+        (0..queues).try_for_each(|queue| attachment.add_queue(queue, None))?;
+        let sockets = attachment.attach(interface)?;
+        Ok((attachment, sockets))
+    }
+
+    /// Takes memory for a queue, on the NUMA node of `core`.
+    pub fn add_queue(&mut self, number: u32, core: Option<usize>) -> Result<()> {
+        ensure!(
+            number < Redirector::MAX_QUEUES,
+            "cannot serve queue {number}; give --queues below 1024"
+        );
+        let allocate = || Queue {
+            number,
+            copy: Memory::new(UmemLayout::COPY),
+            zero_copy: match self.wanted <= Mode::ZeroCopy {
+                true => Memory::new(zero_copy_layout(&self.nic)),
+                false => Err(used_up()),
+            },
+        };
+        let queue = core.map_or_else(|| Ok(allocate()), |core| process::on_core(core, allocate))?;
+        if let Err(error) = &queue.copy {
+            return Err(anyhow!(
+                "cannot make a socket for queue {number} ({error}); {}",
+                bind_fix(error)
+            ));
+        }
+        self.queues.push(queue);
+        Ok(())
+    }
+
+    /// What is in use; never `Auto`.
+    pub fn mode(&self) -> Option<Mode> {
+        self.link.as_ref().map(|(_, mode)| *mode)
+    }
+
+    pub fn queue_state(&self, number: u32) -> QueueState {
+        self.redirector.queue(number)
+    }
+
+    pub fn set_filter(&mut self, filter: &Filter) {
+        self.redirector.set_filter(filter);
+    }
+
+    /// Attaches in the best mode that is wanted and works, and returns each queue's socket.
+    ///
+    /// Sockets are bound and filled first. A driver sets its rings up when it gets the program,
+    /// and one that finds no frame then may never look again. This way it is also reset only once.
+    pub fn attach(&mut self, interface: &Interface) -> Result<Vec<Socket>> {
+        let (mut mode, mut copy_sockets) = (self.wanted.max(Mode::ZeroCopy), None);
+        loop {
+            let bound = copy_sockets.take().map_or_else(|| self.bind_all(interface, mode), Ok);
+            let mut next = Mode::Copy;
+            let refusal = match bound {
+                Err(refusal) => refusal,
+                Ok(sockets) => match self.link_program(interface, mode) {
+                    Ok(link) => {
+                        self.link = Some((link, mode));
+                        return Ok(sockets);
+                    }
+                    Err(refusal) => {
+                        (next, copy_sockets) =
+                            (Mode::Generic, (mode == Mode::Copy).then_some(sockets));
+                        refusal
+                    }
+                },
+            };
+            let name = &interface.name;
+            if self.wanted != Mode::Auto {
+                return Err(refusal.into_error(
+                    format!("cannot attach to {name} in {mode} mode"),
+                    ", or use --xdp-mode auto",
+                ));
+            } else if next <= mode {
+                return Err(refusal.into_error(format!("cannot attach to {name}"), ""));
+            }
+            self.refusals.push(format!("{name} refused {mode} mode: {}", refusal.why));
+            mode = next;
+        }
+    }
+
+    /// Binds the queue that was added last, once attached.
+    pub fn bind_last(&mut self, interface: &Interface) -> Result<Socket> {
+        let mode = self.mode().unwrap_or(Mode::Copy);
+        let bound = self.bind(self.queues.len() - 1, interface, mode);
+        bound.map_err(|refusal| refusal.into_error(format!("cannot serve {}", interface.name), ""))
+    }
+
+    /// From here on the kernel gets everything. Attaching again takes copy mode, once the sockets
+    /// have been closed.
+    pub fn detach(&mut self) {
+        (self.link, self.wanted) = (None, Mode::Copy);
+    }
+
+    fn bind_all(&mut self, interface: &Interface, mode: Mode) -> Result<Vec<Socket>, Refusal> {
+        let bound = if mode == Mode::ZeroCopy && interface.mtu > MAX_ZERO_COPY_MTU {
+            let why = format!(
+                "an MTU of {} does not fit its frames; lower it to {MAX_ZERO_COPY_MTU}",
+                interface.mtu
+            );
+            Err(Refusal { why, is_lasting: true })
+        } else {
+            (0..self.queues.len()).map(|index| self.bind(index, interface, mode)).collect()
+        };
+        self.queues.iter_mut().for_each(|queue| queue.zero_copy = Err(used_up()));
+        bound
+    }
+
+    fn bind(&mut self, index: usize, interface: &Interface, mode: Mode) -> Result<Socket, Refusal> {
+        let Queue { number, zero_copy, copy } = &mut self.queues[index];
+        let memory = std::mem::replace(
+            if mode == Mode::ZeroCopy { zero_copy } else { copy },
+            Err(used_up()),
+        );
+        let bound = memory.and_then(|memory| {
+            let socket = retry_while_busy(|| Socket::bind(&memory, &interface.name, *number))?;
+            self.redirector.add_socket(*number, &socket).map(|()| socket)
+        });
+        bound.map_err(|error| Refusal {
+            why: format!("queue {number} cannot be opened ({error}); {}", bind_fix(&error)),
+            is_lasting: matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EINVAL)),
+        })
+    }
+
+    fn link_program(&self, interface: &Interface, mode: Mode) -> Result<OwnedFd, Refusal> {
+        retry_while_busy(|| self.redirector.attach(interface.index, mode != Mode::Generic)).map_err(
+            |error| {
+                let is_taken = matches!(error.raw_os_error(), Some(libc::EBUSY | libc::EEXIST));
+                let why = match is_taken {
+                    true => hook_is_taken(interface),
+                    false => format!(
+                        "{error}; {}",
+                        native_obstacle(interface, &self.nic)
+                            .unwrap_or("the driver may lack XDP, and `dmesg` may say more".into())
+                    ),
+                };
+                Refusal { why, is_lasting: !is_taken }
+            },
+        )
+    }
+}
+
+/// Why a mode cannot be had, with the fix.
+struct Refusal {
+    why: String,
+    /// Trying again would not help.
+    is_lasting: bool,
+}
+
+impl Refusal {
+    fn into_error(self, what: String, other_fix: &str) -> anyhow::Error {
+        let message = format!("{what}: {}{other_fix}", self.why);
+        if self.is_lasting { WrongSetting(message).into() } else { anyhow!(message) }
+    }
+}
+
+fn used_up() -> io::Error {
+    io::Error::other("its memory is used up")
+}
+
+fn bind_fix(error: &io::Error) -> &'static str {
+    match error.raw_os_error() {
+        Some(libc::ENOBUFS | libc::ENOMEM) => {
+            "raise the locked-memory limit (ulimit -l) or grant CAP_IPC_LOCK"
+        }
+        Some(libc::EBUSY) => "stop the program that has an AF_XDP socket on it",
+        Some(libc::EOPNOTSUPP | libc::EINVAL) => {
+            "it takes a driver and a device that have this mode"
+        }
+        _ => "run `xdp-cache check`, and start again",
+    }
+}
+
+pub fn hook_is_taken(Interface { name, .. }: &Interface) -> String {
+    format!(
+        "an XDP program is already attached to {name}; stop its owner, which `bpftool link` names, or if it has no link run `ip link set dev {name} xdp off`"
+    )
+}
+
+/// What may keep a driver from running the program itself, with the fix. A driver's own reason
+/// does not reach a caller that attaches by a link.
+pub fn native_obstacle(Interface { name, mtu, .. }: &Interface, nic: &Nic) -> Option<String> {
+    let half = nic.max_queues / 2;
+    if ["ena", "gve"].contains(&nic.driver.as_str()) && nic.queues > half {
+        Some(format!(
+            "{} keeps half of its queues for XDP, so run `ethtool -L {name} {}`",
+            nic.driver,
+            match nic.driver.as_str() {
+                "gve" => format!("rx {half} tx {half}"),
+                _ => format!("combined {half}"),
+            }
+        ))
+    } else if nic.merges_frames {
+        Some(format!("the NIC merges frames, so run `ethtool -K {name} lro off`"))
+    } else {
+        (*mtu > MAX_SINGLE_BUFFER_MTU).then(|| format!(
+            "an MTU of {mtu} takes a driver with multi-buffer XDP, or else `ip link set {name} mtu 1500`"
+        ))
+    }
+}
+
+fn retry_while_busy<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt() {
+            Err(error)
+                if error.raw_os_error() == Some(libc::EBUSY)
+                    && started.elapsed() < RELEASE_TIME =>
+            {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            result => return result,
+        }
+    }
+}
