@@ -75,7 +75,7 @@ pub fn read(
                 (row.get(column).unwrap_or_default(), false)
             }
             KeyColumn::Column(_, width) => bail!(
-                "line {}: {} has {} cells where the rows before have {width}; mend or remove it",
+                "line {}: {} has {} cells where the rows before have {width}; fix or remove it",
                 line(),
                 describe(&row).1,
                 row.len()
@@ -83,7 +83,7 @@ pub fn read(
             KeyColumn::Twitter => {
                 let Some(write) = layout::twitter_writes(&row) else {
                     bail!(
-                        "line {}: {} is not time, key, key size, value size, client, operation, TTL; mend or remove it",
+                        "line {}: {} is not time, key, key size, value size, client, operation, TTL; fix or remove it",
                         line(),
                         describe(&row).1
                     );
@@ -98,7 +98,7 @@ pub fn read(
         let key = key.strip_prefix("\u{feff}".as_bytes()).unwrap_or(key).trim_ascii();
         ensure!(
             !key.is_empty() && !key.contains(&b'\n'),
-            "line {}: the key in {} is empty or has an unclosed quote; mend or remove the row",
+            "line {}: the key in {} is empty or has an unclosed quote; fix or remove the row",
             line(),
             describe(&row).1
         );
