@@ -159,8 +159,7 @@ def qemu_flags(machine: Machine, work: Path) -> list[str]:
 
 
 @contextmanager
-def boot(machine: Machine, binary: Path) -> Iterator[Guest]:
-    """Starts QEMU. `set_up` waits for the guest."""
+def start_qemu(machine: Machine, binary: Path) -> Iterator[Guest]:
     with ExitStack() as stack:
         work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="xdp-cache-vm-")))
         (work / "share/commands").mkdir(parents=True)
@@ -179,10 +178,24 @@ def boot(machine: Machine, binary: Path) -> Iterator[Guest]:
         yield Guest(machine, work, stack.enter_context(serial), stack.enter_context(monitor))
 
 
+@contextmanager
+def boot(machine: Machine, binary: Path) -> Iterator[Guest]:
+    """On a busy host an emulated CPU's timer sometimes never starts, so it tries three times."""
+    for seconds in (90, 180, 360):
+        with start_qemu(machine, binary) as guest:
+            try:
+                guest.wait_for("ready", "booting", seconds)
+            except Failure as failure:
+                print(f"       {failure}\n{guest.log()}", end="", flush=True)
+                continue
+            yield guest
+            return
+    raise SystemExit("the guest does not boot")
+
+
 def set_up(guest: Guest) -> None:
     """Leaves the NICs down, with their queues set. Without systemd, memcached runs and xdp-cache is on the path."""
     machine = guest.machine
-    guest.wait_for("ready", "booting", 300)
     guest.run(f"ip link set lo up; modprobe {'virtio_net' if machine.nic == 'virtio' else machine.nic}")
     for nic in range(machine.nics):
         guest.run(f"ethtool -L eth{nic} combined {machine.queues}")

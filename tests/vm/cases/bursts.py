@@ -65,8 +65,8 @@ def check_bursts(guest: Guest, mode: str, flags: str = "") -> None:
     queues = range(guest.machine.queues)
     with serving(guest, flags) as cache, closing(clients.Burst()) as burst:
         clients.tcp(f"set hot 0 0 1\r\nx\r\nset large 0 0 1300\r\n{'x' * 1300}\r\nget hot large\r\n")
-        # Small hits fill the send ring fastest.
-        for keys in [["hot"] * 5000] * 6 + [["large"] * 5000, [f"absent{number}" for number in range(5000)]]:
+        # Long runs of small hits fill the send ring fastest.
+        for keys in [["hot"] * 12000] * 4 + [["large"] * 5000, [f"absent{number}" for number in range(5000)]]:
             burst.send(keys)
             wait_until_quiet(burst)
 

@@ -9,7 +9,7 @@ from guest import Guest
 from report import Failure, check, eventually, results
 
 # An address that the guest does not have.
-WRONG_LISTEN = "198.51.100.1:11211"
+WRONG_LISTEN = "198.51.100.1:11311"
 EX_CONFIG = 78
 
 
