@@ -7,7 +7,12 @@ use std::time::Duration;
 use xdp_cache::Config;
 use xdp_cache::internals::*;
 
-const DIALECT: Dialect = Dialect { item_size_max: 300, speaks_binary: true };
+const DIALECT: Dialect = Dialect { item_size_max: 300, ..Dialect::DEFAULT };
+const DIALECTS: [Dialect; 3] = [
+    DIALECT,
+    Dialect { syntax: Syntax::EarlyMeta, miss_echoes: false, ..DIALECT },
+    Dialect { syntax: Syntax::Strict, get_flushes: false, extstore: true, ..DIALECT },
+];
 /// Longer lines are treated differently by how they arrive, as memcached treats them.
 const MAX_STREAM: usize = 2000;
 const BINARY_SET: &[u8] = b"\x80\x01\0\x01\x08\0\0\0\0\0\0\x0aopaq\0\0\0\0\0\0\0\0flagtimekv";
@@ -46,7 +51,7 @@ pub fn targets() -> Vec<(&'static str, Check, Vec<Vec<u8>>)> {
     vec![
         ("packet", packet, frames),
         ("text", stream, list(&[b"gets a b  \r\nset k 1 2 3 noreply\r\nabc\r\ncas k 0 0 1 5\r\nx\r\ngat 5 a b\r\n", b"delete k 0\r\nincr k 1\r\ntouch k 1\r\nflush_all 9\r\nstats detail\r\nwatch\r\nset k 0 0 301\r\n"])),
-        ("meta", |input| stream(&[b"m", input].concat()), list(&[b"g YQ== b v k Oab q\r\nms k 2 T1 I C5\r\nhi\r\nmd Yg== b q\r\nma k N0\r\nme YQo= b\r\nmn\r\nms k 301\r\n"])),
+        ("meta", |input| stream(&[b"m", input].concat()), list(&[b"g YQ== b v k Oab q\r\nms k 2 T1 I C5\r\nhi\r\nmd Yg== b q\r\nma k N0\r\nme YQo= b\r\nmn\r\nms k q S1\r\nx\r\nms k 301\r\n"])),
         ("binary", |input| stream(&[b"\x80", input].concat()), vec![[&BINARY_SET[1..], BINARY_GET].concat()]),
         ("replies", replies, list(&[
             b"\0VA 1 f0 t9 c1 ka\r\nx\r\nVA 1 f2 t-1 c3 kb X W\r\ny\r\nSTORED\r\nVALUE d 0 1\r\nz\r\nEND\r\nHD\r\nMN\r\nOK\r\nSTAT a 1\r\nEND\r\nMN\r\n",
@@ -125,16 +130,21 @@ fn packet(input: &[u8]) {
 /// A stream means the same however it is split.
 fn stream(input: &[u8]) {
     let input = &input[..input.len().min(MAX_STREAM)];
-    assert_eq!(requests(input, input.len()), requests(input, 1 + input.len() % 7));
+    for dialect in DIALECTS {
+        assert_eq!(
+            requests(input, input.len(), dialect),
+            requests(input, 1 + input.len() % 7, dialect)
+        );
+    }
 }
 
-fn requests(input: &[u8], step: usize) -> Vec<String> {
+fn requests(input: &[u8], step: usize, dialect: Dialect) -> Vec<String> {
     let (mut decoder, mut scratch, mut seen, mut start, mut end) =
         (Decoder::default(), Scratch::default(), Vec::new(), 0, 0);
     while end < input.len() {
         end = input.len().min(end + step);
         while let Some((used, request)) =
-            decoder.decode(&input[start.min(end)..end], DIALECT, &mut scratch)
+            decoder.decode(&input[start.min(end)..end], dialect, &mut scratch)
         {
             assert!(used > 0);
             start += used;
@@ -144,7 +154,7 @@ fn requests(input: &[u8], step: usize) -> Vec<String> {
                     (1..=250).contains(&key.len())
                         && !key.iter().any(|byte| b" \n\0".contains(byte))
                 ),
-                Request::Forward(forward) => assert_means_the_same_again(&forward),
+                Request::Forward(forward) => assert_means_the_same_again(&forward, dialect),
                 Request::Close(..) => return seen,
                 _ => {}
             }
@@ -154,13 +164,16 @@ fn requests(input: &[u8], step: usize) -> Vec<String> {
 }
 
 /// What memcached is sent is exactly one command, and it writes what was held.
-fn assert_means_the_same_again(forward: &Forward<'_>) {
+fn assert_means_the_same_again(forward: &Forward<'_>, dialect: Dialect) {
+    let head =
+        forward.head.strip_prefix(b"mn\r\n").filter(|_| dialect.extstore).unwrap_or(forward.head);
     if forward.protocol == Protocol::Text {
-        let line = forward.head.strip_suffix(b"\r\n").unwrap();
-        assert!(line.len() <= 2048 && !line.contains(&b'\n') && !line.contains(&0));
+        let line = head.strip_suffix(b"\r\n").unwrap();
+        assert!(line.len() <= 2048 && !line.contains(&b'\n'));
+        assert!(dialect.syntax == Syntax::Strict || !line.contains(&0));
     }
-    let (sent, mut scratch) = ([forward.head, forward.body].concat(), Scratch::default());
-    match Decoder::default().decode(&sent, DIALECT, &mut scratch) {
+    let (sent, mut scratch) = ([head, forward.body].concat(), Scratch::default());
+    match Decoder::default().decode(&sent, dialect, &mut scratch) {
         Some((used, Request::Forward(again))) => {
             assert_eq!((used, again.effect), (sent.len(), forward.effect))
         }
@@ -173,7 +186,7 @@ fn replies(input: &[u8]) {
     let Some((&choice, bytes)) = input.split_first() else { return };
     let stats = ServerStats::parse(bytes);
     let (_, sockets) =
-        (Settings::of(&stats, &stats), Sockets::of(&stats, &stats).unwrap_or_default());
+        (Settings::of(&stats, &stats, DIALECT), Sockets::of(&stats, &stats).unwrap_or_default());
     assert!(sockets.foreign(&[None], &[]).len() <= sockets.peers.len());
     let (protocol, asked) = match choice % 2 {
         0 => (Protocol::Text, b"gets a\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats\r\n".to_vec()),

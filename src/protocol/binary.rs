@@ -56,7 +56,7 @@ pub fn decode<'a>(input: &'a [u8], dialect: Dialect, scratch: &'a mut Scratch) -
     let body = input.get(HEADER..used - if stores { 0 } else { value_len })?;
     out.clear();
     Header { body_len: body.len(), status: 0, ..header }.write(REQUEST, out);
-    Some((used, Request::Forward(Forward::binary(opcode, out, body, effect))))
+    Some((used, Request::Forward(Forward::binary(opcode, opaque, out, body, effect))))
 }
 
 /// A failed `set` deletes the old item; the other storage commands leave it.

@@ -1,6 +1,7 @@
 //! One line of the text protocol, and the ways to answer or forward it.
 
 use super::dialect::Dialect;
+use super::expected::Expected;
 use super::forward::{Change, Delivery, Effect, Ending, Forward, Protocol};
 use super::framing::Framing;
 use super::line;
@@ -37,9 +38,29 @@ impl<'a> Command<'a, '_> {
         self.answer_with(reply, Ending::Message)
     }
 
+    /// The error for a known command with too few tokens.
+    pub fn answer_incomplete(&self) -> Decoded<'a> {
+        self.answer(if self.dialect.is_strict() { BAD_FORMAT } else { ERROR })
+    }
+
+    pub fn has_noreply(&self) -> bool {
+        self.tokens.last().is_some_and(|&token| token == b"noreply")
+    }
+
+    /// How an error that `noreply` hides is sent.
+    pub fn ending(&self) -> Ending {
+        if self.has_noreply() { Ending::Silent } else { Ending::Message }
+    }
+
+    /// Refuses a storage command and skips its value.
+    pub fn swallow(&self, value_len: usize, reply: &'static [u8], ending: Ending) -> Decoded<'a> {
+        self.answer_with(reply, ending).map(|(used, request)| (used + value_len + 2, request))
+    }
+
     /// Notes that the value announced by `length` belongs to a refused command.
     pub fn orphan_value(&mut self, length: Option<&&[u8]>) {
-        *self.orphaned = length.and_then(|token| line::length(token)).map_or(0, |len| len + 2);
+        *self.orphaned =
+            length.and_then(|token| line::length(token, Dialect::DEFAULT)).map_or(0, |len| len + 2);
     }
 
     /// Forwards the line in `head` and, once it has arrived, a value of `value_len` bytes.
@@ -74,15 +95,15 @@ impl<'a> Command<'a, '_> {
         &self,
         value_len: usize,
         ending: Ending,
-        deletion: Option<(&'a [u8], &'a [u8])>,
+        deletion: Option<(&'a [u8], &'a [u8], Expected)>,
     ) -> Decoded<'a> {
         let reply = if ending == Ending::Silent { b"" } else { TOO_LARGE };
-        let request = deletion.map_or(Request::Answer(reply, ending), |(key, head)| {
+        let request = deletion.map_or(Request::Answer(reply, ending), |(key, head, expected)| {
             Request::Forward(Forward {
                 protocol: Protocol::Text,
                 head,
                 body: b"",
-                framing: Framing::Single,
+                framing: Framing::Line(expected),
                 delivery: Delivery::Instead(reply.into(), ending),
                 effect: Effect::Write(key, Change::Replace),
             })

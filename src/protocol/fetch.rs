@@ -1,7 +1,8 @@
 //! The appliance's own commands to memcached.
 
+use super::expected::{Expected, GET_OUT_OF_MEMORY};
 use super::forward::{Change, Delivery, Effect, Forward, Protocol, Scratch};
-use super::framing::{self, Framing, Garbled};
+use super::framing::{self, Framing, Garbled, Sentinel};
 use super::item::{Item, Recache, Ttl};
 use super::line::{self, leading_number, put_number};
 
@@ -21,11 +22,19 @@ pub fn write_request(key: &[u8], bump: bool, out: &mut Vec<u8>) {
     }
 }
 
+/// The same for a memcached with extstore. If that has no memory to read a value into, it sends the
+/// `VA` line twice and then `EN`. A secret in the line keeps a stored value from imitating that.
+pub fn write_tagged_request(key: &[u8], bump: bool, sentinel: &Sentinel, out: &mut Vec<u8>) {
+    write_request(key, bump, out);
+    out.truncate(out.len() - b"\r\n".len());
+    out.extend_from_slice(sentinel.tail.as_bytes());
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fetched<'a> {
     Found(Item<'a>),
     Absent,
-    /// memcached could not look: `mg` reports that in this line, and `get` calls it a miss.
+    /// memcached could not read the item, for the reason in this line.
     Failed(&'a [u8]),
 }
 
@@ -38,14 +47,38 @@ pub fn parse_reply<'a>(
     if let Some((item, rest)) = parse_item(input, key) {
         return Ok(Some((Fetched::Found(item), input.len() - rest.len())));
     }
-    let Some(reply) = framing::block_len(input)?.and_then(|len| input.get(..len)) else {
-        return Ok(None);
-    };
-    match reply {
-        [b'E', b'N', b' ' | b'\r', ..] => Ok(Some((Fetched::Absent, reply.len()))),
-        _ if reply.starts_with(b"SERVER_ERROR") => Ok(Some((Fetched::Failed(reply), reply.len()))),
-        _ => Err(Garbled),
+    match input.strip_prefix(b"EN k").and_then(|rest| rest.strip_prefix(key)) {
+        Some([b'\r', b'\n', rest @ ..]) => Ok(Some((Fetched::Absent, input.len() - rest.len()))),
+        _ => parse_other(input, key),
     }
+}
+
+fn parse_other<'a>(input: &'a [u8], key: &[u8]) -> Result<Option<(Fetched<'a>, usize)>, Garbled> {
+    let Some((text, len)) = framing::first_line(input)? else { return Ok(None) };
+    let (line, rest) = input.split_at(text.len() + b"\r\n".len());
+    if is_miss(text, key) {
+        return Ok(Some((Fetched::Absent, len)));
+    } else if text.starts_with(b"SERVER_ERROR refcount") {
+        return Ok(Some((Fetched::Failed(line), len)));
+    } else if !text.starts_with(b"VA ") {
+        return Err(Garbled);
+    }
+    let is_tagged = line::tokens(text).any(|token| token[0] == b'O');
+    match rest.strip_prefix(line).filter(|_| is_tagged).map(framing::first_line).transpose()? {
+        Some(Some((miss, len))) if is_miss(miss, key) => {
+            Ok(Some((Fetched::Failed(GET_OUT_OF_MEMORY), 2 * line.len() + len)))
+        }
+        Some(Some(_)) => Err(Garbled),
+        Some(None) => Ok(None),
+        None if input.len() < len || (is_tagged && line.starts_with(rest)) => Ok(None),
+        None => Err(Garbled),
+    }
+}
+
+/// A miss quotes no key before 1.6.18, nor when a value was lost from disk.
+fn is_miss(text: &[u8], key: &[u8]) -> bool {
+    let quoted = text.strip_prefix(b"EN k").and_then(|rest| rest.strip_prefix(key));
+    text == b"EN" || matches!(quoted, Some([] | [b' ', b'O', ..]))
 }
 
 /// A whole item, and what follows it.
@@ -62,7 +95,7 @@ fn parse_item<'a>(input: &'a [u8], key: &[u8]) -> Option<(Item<'a>, &'a [u8])> {
     let (base64_key, recache, rest) =
         match rest.strip_prefix(key).and_then(|rest| rest.strip_prefix(b"\r\n")) {
             Some(rest) => (false, Recache::default(), rest),
-            None => parse_marks(rest, key)?,
+            None => parse_marks(input, rest, key)?,
         };
     let (value, rest) = rest.split_at_checked(len.try_into().ok()?)?;
     Some((Item { value, flags, cas, ttl, base64_key, recache }, rest.strip_prefix(b"\r\n")?))
@@ -70,7 +103,7 @@ fn parse_item<'a>(input: &'a [u8], key: &[u8]) -> Option<(Item<'a>, &'a [u8])> {
 
 /// Reads a line's quoted key and the flags behind it: whether that is base64, and the recache state.
 #[cold]
-fn parse_marks<'a>(input: &'a [u8], key: &[u8]) -> Option<(bool, Recache, &'a [u8])> {
+fn parse_marks<'a>(reply: &[u8], input: &'a [u8], key: &[u8]) -> Option<(bool, Recache, &'a [u8])> {
     let (text, rest) = input.split_at(memchr::memchr(b'\n', input)? + 1);
     let mut tokens = line::tokens(text.strip_suffix(b"\r\n")?);
     let (quoted, mut is_base64, mut recache) = (tokens.next()?, false, Recache::default());
@@ -80,6 +113,7 @@ fn parse_marks<'a>(input: &'a [u8], key: &[u8]) -> Option<(bool, Recache, &'a [u
             b"Z" => recache.taken = true,
             b"X" => recache.stale = true,
             b"W" => recache.won = true,
+            [b'O', ..] if !rest.starts_with(&reply[..reply.len() - rest.len()]) => {}
             _ => return None,
         }
     }
@@ -96,7 +130,7 @@ pub fn return_token<'a>(key: &'a [u8], cas: u64, scratch: &'a mut Scratch) -> Fo
         protocol: Protocol::Text,
         head: &scratch.head,
         body: b"",
-        framing: Framing::Single,
+        framing: Framing::Line(Expected::Meta { letter: b'd', key: None, opaque: None }),
         delivery: Delivery::SILENT,
         effect: Effect::Write(key, Change::MarkStale),
     }

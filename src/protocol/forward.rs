@@ -1,5 +1,6 @@
 //! A command on its way to memcached: its bytes, what it may change, and what becomes of its reply.
 
+use super::expected::Digest;
 use super::framing::Framing;
 use super::packet::{self, Header, REQUEST, STAT, loud};
 
@@ -34,22 +35,33 @@ pub struct Forward<'a> {
 }
 
 impl<'a> Forward<'a> {
-    /// Forwards `head`, which retrieves one of a line's keys.
-    pub(super) fn retrieval(head: &'a [u8], last: bool, effect: Effect<'a>) -> Self {
-        let delivery = if last { Delivery::Verbatim(Ending::Flush) } else { Delivery::WithoutEnd };
+    /// Forwards `head`, which retrieves `key`, one of a line's keys. The last has an `ending`.
+    pub(super) fn retrieval(
+        head: &'a [u8],
+        key: &[u8],
+        ending: Option<Ending>,
+        effect: Effect<'a>,
+    ) -> Self {
         Self {
             protocol: Protocol::Text,
             head,
             body: b"",
-            framing: Framing::Values,
-            delivery,
+            framing: Framing::Value { key: Digest::of(key), fenced: head.starts_with(b"mn\r\n") },
+            delivery: ending.map_or(Delivery::WithoutEnd, Delivery::Verbatim),
             effect,
         }
     }
 
-    pub(super) fn binary(opcode: u8, head: &'a [u8], body: &'a [u8], effect: Effect<'a>) -> Self {
+    pub(super) fn binary(
+        opcode: u8,
+        opaque: [u8; 4],
+        head: &'a [u8],
+        body: &'a [u8],
+        effect: Effect<'a>,
+    ) -> Self {
         let one_packet = loud(opcode) == opcode && opcode != STAT;
-        let framing = if one_packet { Framing::Packet } else { Framing::PacketsUntilNoop };
+        let framing =
+            if one_packet { Framing::Packet } else { Framing::PacketsUntilNoop }(opcode, opaque);
         Self { protocol: Protocol::Binary, head, body, framing, delivery: Delivery::Binary, effect }
     }
 
@@ -64,7 +76,7 @@ impl<'a> Forward<'a> {
         Header { opcode, opaque, key_len: key.len(), body_len: key.len(), ..Header::default() }
             .write(REQUEST, out);
         out.extend_from_slice(key);
-        Self::binary(opcode, out, b"", Effect::None)
+        Self::binary(opcode, opaque, out, b"", Effect::None)
     }
 }
 
@@ -123,7 +135,10 @@ impl Delivery {
 pub fn succeeded(reply: &[u8]) -> bool {
     match reply {
         [packet::RESPONSE, ..] => packet::status(reply) == 0,
-        _ => matches!(reply, [] | b"STORED\r\n" | b"DELETED\r\n" | [b'H', b'D', ..]),
+        _ => matches!(
+            reply,
+            [] | b"STORED\r\n" | b"DELETED\r\n" | [b'H', b'D', ..] | [b'O', b'K', ..]
+        ),
     }
 }
 

@@ -1,11 +1,15 @@
-//! Where one of memcached's replies ends, on a connection that many clients share.
+//! Where one of memcached's replies ends, on a connection that many clients share, and whether it
+//! answers its request.
 
-use super::{line, packet};
+use super::expected::{self, Digest, Expected, GET_OUT_OF_MEMORY};
+use super::line;
+use super::packet::{self, Header};
 
 /// No reply line is longer; one that seems to be means that the stream is not understood.
 const MAX_REPLY_LINE: usize = 64 << 10;
 /// memcached's greatest item size.
 const MAX_VALUE: u64 = 1 << 30;
+const NOOP_REPLY: &[u8] = b"MN\r\n";
 const BINARY_NOOP: [u8; packet::HEADER] = {
     let mut noop = [0; packet::HEADER];
     (noop[0], noop[1]) = (packet::REQUEST, packet::NOOP);
@@ -20,95 +24,180 @@ pub struct Garbled;
 /// The form of a reply. Where it may be empty or of any length, a fence is sent behind the command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
-    /// One line, and a value if that is `VA`.
+    /// Any one line, and a value if that is `VA`.
     Single,
-    /// `VALUE` blocks and then one line.
+    /// Any `VALUE` blocks and then one line.
     Values,
+    /// One line, and a value if that is `VA`.
+    Line(Expected),
+    /// The same, or nothing.
+    OptionalLine(Expected),
+    /// The same, for an `ms` that chooses its cas. If that fails, memcached keeps the cas for the
+    /// connection's next write, whoever sends it; so the fence has a write that cannot succeed.
+    ClearingCas(Expected),
+    /// The key's `VALUE` block or none, and `END`. If `fenced`, it has an `MN` on either side
+    /// and may be the error that memcached could not read the value from disk.
+    Value {
+        key: Digest,
+        fenced: bool,
+    },
+    /// The lines of `stats` or another administrative command.
     UntilNoop,
-    /// For replies that quote arbitrary bytes.
+    /// For replies that quote arbitrary bytes, or that may lack the value that they announce.
     UntilSentinel,
-    Packet,
-    PacketsUntilNoop,
+    /// Both have the request's opcode and opaque.
+    Packet(u8, [u8; 4]),
+    PacketsUntilNoop(u8, [u8; 4]),
 }
 
-/// A fence that no client can forge: a read of a random key with a secret opaque token.
+/// A fence that no client can forge: the deletion of a random key with a secret opaque token.
+/// Every version quotes the token then, which is not so for a read that misses.
 #[derive(Clone, Debug)]
 pub struct Sentinel {
     command: String,
-    reply: String,
+    clearing_cas: String,
+    /// The token, with the space before it and the line's end.
+    pub(super) tail: String,
 }
 
 impl Sentinel {
     pub fn new(key: u64, secret: u64) -> Self {
-        Self {
-            command: format!("mg xdp-cache:{key:x} O{secret:016x}\r\n"),
-            reply: format!("EN O{secret:016x}\r\n"),
-        }
+        let tail = format!(" O{secret:016x}\r\n");
+        let clearing_cas = format!("replace xdp-cache:{key:x} 0 0 0 noreply\r\n\r\nmn\r\n");
+        Self { command: format!("md xdp-cache:{key:x}{tail}"), clearing_cas, tail }
+    }
+
+    fn split<'a>(&self, input: &'a [u8]) -> Split<'a> {
+        let Some(at) = memchr::memmem::find(input, self.tail.as_bytes()) else { return Ok(None) };
+        // Before 1.6.18 there are two spaces.
+        let before = input[..at].strip_suffix(b" ").unwrap_or(&input[..at]);
+        Ok(Some((before.strip_suffix(b"NF").ok_or(Garbled)?, at + self.tail.len())))
     }
 }
+
+type Split<'a> = Result<Option<(&'a [u8], usize)>, Garbled>;
 
 impl Framing {
     /// What to send behind the command.
     pub fn fence(self, sentinel: &Sentinel) -> &[u8] {
         match self {
-            Self::Single | Self::Values | Self::Packet => b"",
-            Self::UntilNoop => b"mn\r\n",
+            Self::ClearingCas(_) => sentinel.clearing_cas.as_bytes(),
+            _ if self.ends_in_noop() => b"mn\r\n",
             Self::UntilSentinel => sentinel.command.as_bytes(),
-            Self::PacketsUntilNoop => &BINARY_NOOP,
+            Self::PacketsUntilNoop(..) => &BINARY_NOOP,
+            _ => b"",
         }
+    }
+
+    fn ends_in_noop(self) -> bool {
+        matches!(
+            self,
+            Self::OptionalLine(_)
+                | Self::ClearingCas(_)
+                | Self::UntilNoop
+                | Self::Value { fenced: true, .. }
+        )
     }
 
     /// The reply at the start of `input` and its length with the fence's; `None` until it is whole.
-    pub fn split<'a>(
-        self,
-        input: &'a [u8],
-        sentinel: &Sentinel,
-    ) -> Result<Option<(&'a [u8], usize)>, Garbled> {
-        if self == Self::UntilSentinel {
-            let end = memchr::memmem::find(input, sentinel.reply.as_bytes());
-            return Ok(end.map(|end| (&input[..end], end + sentinel.reply.len())));
+    pub fn split<'a>(self, input: &'a [u8], sentinel: &Sentinel) -> Split<'a> {
+        match self {
+            Self::UntilSentinel => sentinel.split(input),
+            Self::Packet(opcode, opaque) => split_packets(input, (opcode, opaque), false),
+            Self::PacketsUntilNoop(opcode, opaque) => split_packets(input, (opcode, opaque), true),
+            Self::Value { fenced: true, .. } => match input.strip_prefix(NOOP_REPLY) {
+                Some(rest) => {
+                    Ok(self.split_lines(rest)?.map(|(reply, len)| (reply, NOOP_REPLY.len() + len)))
+                }
+                None if NOOP_REPLY.starts_with(input) => Ok(None),
+                None => Err(Garbled),
+            },
+            _ => self.split_lines(input),
         }
+    }
+
+    fn split_lines(self, input: &[u8]) -> Split<'_> {
         let mut start = 0;
         loop {
             let rest = &input[start..];
-            let unit = match self {
-                Self::Packet | Self::PacketsUntilNoop => packet_len(rest)?,
-                _ => block_len(rest)?,
-            };
-            let Some(unit) = unit.and_then(|len| rest.get(..len)) else { return Ok(None) };
-            let end = start + unit.len();
-            match self {
-                Self::UntilNoop if unit == b"MN\r\n" => return Ok(Some((&input[..start], end))),
-                Self::PacketsUntilNoop if unit[1] == packet::NOOP => {
-                    return Ok(Some((&input[..start], end)));
-                }
-                Self::UntilNoop | Self::PacketsUntilNoop => start = end,
-                Self::Values if unit.starts_with(b"VALUE ") => start = end,
-                _ => return Ok(Some((&input[..end], end))),
+            let Some((text, len)) = first_line(rest)? else { return Ok(None) };
+            if text == b"MN" && self.ends_in_noop() {
+                return Ok(Some((&input[..start], start + len)));
             }
+            // Before the value is waited for, since a line that is out of place may have none.
+            if !self.admits(text, start == 0) {
+                return Err(Garbled);
+            }
+            let Some(block) = rest.get(..len) else { return Ok(None) };
+            if !block.ends_with(b"\r\n") {
+                return Err(Garbled);
+            }
+            start += len;
+            match self {
+                _ if self.ends_in_noop() => {}
+                Self::Values | Self::Value { .. } if text.starts_with(b"VALUE ") => {}
+                _ => return Ok(Some((&input[..start], start))),
+            }
+        }
+    }
+
+    fn admits(self, text: &[u8], is_first: bool) -> bool {
+        match self {
+            Self::Line(expected) | Self::OptionalLine(expected) | Self::ClearingCas(expected) => {
+                is_first && expected.admits(text)
+            }
+            Self::Value { .. } if text == b"END" => true,
+            // The strict syntax ends the error twice.
+            Self::Value { fenced, .. } if text.is_empty() => fenced && !is_first,
+            Self::Value { key, fenced } => {
+                is_first
+                    && match text.strip_prefix(b"VALUE ") {
+                        Some(rest) => line::tokens(rest).next().map(Digest::of) == Some(key),
+                        // Behind a no-op there were no other replies for it to discard.
+                        None => fenced && text == GET_OUT_OF_MEMORY.trim_ascii_end(),
+                    }
+            }
+            Self::UntilNoop => !expected::is_about_an_item(text),
+            _ => true,
         }
     }
 }
 
-fn packet_len(input: &[u8]) -> Result<Option<usize>, Garbled> {
-    match packet::peek(input) {
-        Some((_, len)) if input[0] != packet::RESPONSE || len as u64 > MAX_VALUE => Err(Garbled),
-        packet => Ok(packet.map(|(_, len)| len)),
+fn split_packets(input: &[u8], request: (u8, [u8; 4]), fenced: bool) -> Split<'_> {
+    let mut start = 0;
+    loop {
+        let Some(header) = Header::parse(&input[start..]) else { return Ok(None) };
+        let is_fence = fenced && (header.opcode, header.body_len) == (packet::NOOP, 0);
+        let is_reply =
+            (header.opcode, header.opaque) == request && (start == 0 || request.0 == packet::STAT);
+        if input[start] != packet::RESPONSE
+            || header.body_len as u64 > MAX_VALUE
+            || !(is_fence || is_reply)
+        {
+            return Err(Garbled);
+        }
+        let end = start + packet::HEADER + header.body_len;
+        if end > input.len() {
+            return Ok(None);
+        } else if is_fence || !fenced {
+            return Ok(Some((&input[..if is_fence { start } else { end }], end)));
+        }
+        start = end;
     }
 }
 
-/// The length of a line together with the value that it announces.
-pub(super) fn block_len(input: &[u8]) -> Result<Option<usize>, Garbled> {
+/// The text of the first line, and that line's length together with the value that it announces.
+pub(super) fn first_line(input: &[u8]) -> Split<'_> {
     let Some(newline) = memchr::memchr(b'\n', input) else {
         return if input.len() > MAX_REPLY_LINE { Err(Garbled) } else { Ok(None) };
     };
-    let text = input[..newline].strip_suffix(b"\r").unwrap_or(&input[..newline]);
+    let text = input[..newline].strip_suffix(b"\r").ok_or(Garbled)?;
     let length = match text {
         [b'V', b'A', b' ', rest @ ..] => line::tokens(rest).next(),
         [b'V', b'A', b'L', b'U', b'E', b' ', rest @ ..] => line::tokens(rest).nth(2),
-        _ => return Ok(Some(newline + 1)),
+        _ => return Ok(Some((text, newline + 1))),
     };
     let length =
         length.and_then(line::strict_number).filter(|&len| len <= MAX_VALUE).ok_or(Garbled)?;
-    Ok(Some(newline + 1 + length as usize + 2))
+    Ok(Some((text, newline + 1 + length as usize + 2)))
 }

@@ -1,9 +1,15 @@
-//! Tokens and numbers, read as leniently as memcached reads them.
+//! Tokens and numbers, read as memcached reads them.
 
 use bytes::BufMut;
 
+use super::dialect::Dialect;
+
 /// memcached splits this many tokens off a line at a time.
 pub const TOKENS_AT_ONCE: usize = 23;
+
+/// The longest tokens that the strict syntax takes for numbers of these widths.
+const MAX_STRICT_32: usize = 11;
+const MAX_STRICT_64: usize = 22;
 
 pub type Tokens<'a> = arrayvec::ArrayVec<&'a [u8], TOKENS_AT_ONCE>;
 
@@ -47,10 +53,15 @@ pub fn strict_number(digits: &[u8]) -> Option<u64> {
     leading_number(digits).filter(|(_, rest)| rest.is_empty()).map(|(number, _)| number)
 }
 
+/// As much as a C string would hold.
+pub fn until_nul(bytes: &[u8]) -> &[u8] {
+    &bytes[..memchr::memchr(0, bytes).unwrap_or(bytes.len())]
+}
+
 /// Sign and magnitude as C reads them: white space may lead, and anything may follow white space.
 fn c_number(token: &[u8]) -> Option<(bool, u64)> {
     let is_space = |byte: &u8| matches!(byte, b' ' | b'\t'..=b'\r');
-    match token.split(is_space).find(|word| !word.is_empty())? {
+    match until_nul(token).split(is_space).find(|word| !word.is_empty())? {
         [b'-', digits @ ..] => Some((true, strict_number(digits)?)),
         [b'+', digits @ ..] | digits => Some((false, strict_number(digits)?)),
     }
@@ -69,9 +80,29 @@ pub fn unsigned(token: &[u8]) -> Option<u64> {
     (number >> 63 == 0 || !token.contains(&b'-')).then_some(number)
 }
 
+/// A 32-bit number other than the flags and exptime of a storage command, which every version
+/// reads as C does.
+pub fn integer(token: &[u8], dialect: Dialect) -> Option<i32> {
+    match token {
+        _ if !dialect.is_strict() => signed(token),
+        _ if token.len() > MAX_STRICT_32 => None,
+        b"-" => Some(0),
+        [b'-', digits @ ..] => (-(strict_number(digits)? as i64)).try_into().ok(),
+        digits => strict_number(digits)?.try_into().ok(),
+    }
+}
+
+pub fn cas(token: &[u8], dialect: Dialect) -> Option<u64> {
+    if dialect.is_strict() {
+        strict_number(token).filter(|_| token.len() <= MAX_STRICT_64)
+    } else {
+        unsigned(token)
+    }
+}
+
 /// The length of a value.
-pub fn length(token: &[u8]) -> Option<usize> {
-    signed(token).filter(|&len| len <= i32::MAX - 2)?.try_into().ok()
+pub fn length(token: &[u8], dialect: Dialect) -> Option<usize> {
+    integer(token, dialect).filter(|&len| len <= i32::MAX - 2)?.try_into().ok()
 }
 
 /// A cheap guess at the key of the command that `input` starts with, good only for prefetching.

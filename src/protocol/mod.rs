@@ -2,12 +2,15 @@
 //!
 //! The [`Decoder`] turns a client's bytes into [`Request`]s, [`ReplyFormat`] writes the reply to a
 //! cacheable read, and [`Framing`] and [`fetch`] read memcached's replies. There is no socket,
-//! clock or thread here: the code runs on whichever worker or relay thread has the bytes.
+//! clock or thread here: the code runs on whichever worker or relay thread has the bytes. What
+//! differs between versions of memcached comes in as a [`Dialect`].
 //!
 //! Many clients share one connection to memcached, so these must hold:
 //! - Only what is fully understood is forwarded, rewritten so that memcached reads it as exactly
 //!   one command. The rest is answered here with memcached's own error.
 //! - A forwarded command's [`Effect`] names all that it may change.
+//! - Each reply is checked against its request. One that does not fit is [`Garbled`], and reaches
+//!   neither a client nor the cache.
 //! - No input, from a client or from memcached, causes a panic.
 
 mod binary;
@@ -15,6 +18,7 @@ mod classic;
 mod command;
 mod decoder;
 mod dialect;
+mod expected;
 pub mod fetch;
 mod forward;
 mod framing;
@@ -26,6 +30,7 @@ mod packet;
 mod reply_format;
 mod request;
 mod retrieval;
+mod storage;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -33,7 +38,7 @@ mod tunnel;
 pub mod udp;
 
 pub use decoder::Decoder;
-pub use dialect::{AtomicDialect, Dialect};
+pub use dialect::{AtomicDialect, Dialect, Syntax};
 pub use forward::{Change, Delivery, Effect, Ending, Forward, Protocol, Scratch, succeeded};
 pub use framing::{Framing, Garbled, Sentinel};
 pub use item::{Item, Recache, Ttl};
@@ -47,6 +52,7 @@ pub use tunnel::TunnelDecoder;
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::{
-        Decoder, Dialect, Effect, Forward, Protocol, ReplyFormat, Request, Scratch, lone_get, udp,
+        Decoder, Dialect, Effect, Forward, Protocol, ReplyFormat, Request, Scratch, Syntax, fetch,
+        lone_get, udp,
     };
 }

@@ -103,11 +103,6 @@ impl Header {
     }
 }
 
-/// The opcode and whole length of the packet whose header starts `bytes`.
-pub fn peek(bytes: &[u8]) -> Option<(u8, usize)> {
-    Header::parse(bytes).map(|header| (header.opcode, HEADER + header.body_len))
-}
-
 pub fn status(reply: &[u8]) -> u16 {
     Header::parse(reply).map_or(0, |header| header.status)
 }

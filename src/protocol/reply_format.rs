@@ -4,6 +4,8 @@ use base64::Engine as _;
 use base64::prelude::BASE64_STANDARD;
 use bytes::BufMut;
 
+use super::dialect::{Dialect, Syntax};
+use super::expected::GET_OUT_OF_MEMORY;
 use super::forward::{Effect, Ending, Forward, Protocol, Scratch};
 use super::item::{Item, Recache, Ttl};
 use super::line::{self, put_number};
@@ -19,6 +21,10 @@ pub enum ReplyFormat {
         cas: bool,
         last: bool,
     },
+    /// A last key, from a memcached that goes on to the next command before it sends the reply.
+    ClassicUnflushed {
+        cas: bool,
+    },
     Meta(MetaFormat),
     Binary {
         opcode: u8,
@@ -33,12 +39,13 @@ pub struct MetaFormat {
     letters: [u8; 12],
     opaque: [u8; MAX_OPAQUE],
     opaque_len: u8,
+    miss_echoes: bool,
 }
 
 impl MetaFormat {
     /// `None` if there is a flag that the cache cannot serve, or one that memcached would refuse.
-    pub(super) fn of(flags: &[&[u8]]) -> Option<Self> {
-        let mut format = Self::default();
+    pub(super) fn of(flags: &[&[u8]], dialect: Dialect) -> Option<Self> {
+        let mut format = Self { miss_echoes: dialect.miss_echoes, ..Self::default() };
         for (at, &flag) in flags.iter().enumerate() {
             match flag {
                 _ if format.has(flag[0]) => return None,
@@ -46,13 +53,15 @@ impl MetaFormat {
                     format.opaque.get_mut(..flag.len())?.copy_from_slice(flag);
                     format.opaque_len = flag.len() as u8;
                 }
-                [b'b' | b'c' | b'f' | b'k' | b'q' | b's' | b't' | b'u' | b'v']
-                | [b'P' | b'L', ..] => {}
+                [b'c' | b'f' | b'k' | b'q' | b's' | b't' | b'u' | b'v'] => {}
+                [b'b'] if dialect.syntax != Syntax::EarlyMeta => {}
+                [b'P' | b'L', ..] if dialect.miss_echoes => {}
                 _ => return None,
             }
             *format.letters.get_mut(at)? = flag[0];
         }
-        Some(format)
+        // Without a value the older versions say `OK` or `HD`, by version and by an option.
+        (dialect.miss_echoes || format.has(b'v')).then_some(format)
     }
 
     fn has(&self, letter: u8) -> bool {
@@ -69,6 +78,7 @@ impl MetaFormat {
         }
         for letter in self.letters {
             match (letter, item) {
+                (_, None) if !self.miss_echoes => {}
                 (b'O', _) => {
                     out.put_u8(b' ');
                     out.put_slice(&self.opaque[..self.opaque_len.into()]);
@@ -124,27 +134,33 @@ impl ReplyFormat {
     pub fn write(&self, key: &[u8], item: Option<&Item<'_>>, out: &mut impl BufMut) -> Ending {
         match *self {
             Self::Classic { cas, last } => {
-                if let Some(item) = item {
-                    out.put_slice(b"VALUE ");
-                    out.put_slice(key);
-                    put_flag(out, b" ", item.flags);
-                    put_flag(out, b" ", item.value.len() as u64);
-                    if cas {
-                        put_flag(out, b" ", item.cas);
-                    }
-                    out.put_slice(b"\r\n");
-                    out.put_slice(item.value);
-                    out.put_slice(b"\r\n");
-                }
+                write_classic(key, item, cas, out);
                 if !last {
                     return Ending::Message;
                 }
                 out.put_slice(b"END\r\n");
                 Ending::Flush
             }
+            Self::ClassicUnflushed { cas } => {
+                write_classic(key, item, cas, out);
+                out.put_slice(b"END\r\n");
+                Ending::Message
+            }
             Self::Meta(ref format) => format.write(key, item, out),
             Self::Binary { opcode, opaque } => write_binary(opcode, opaque, key, item, out),
         }
+    }
+
+    /// Writes the reply when memcached could not read the item and gave this `error`.
+    pub fn write_failure(&self, key: &[u8], error: &[u8], out: &mut impl BufMut) -> Ending {
+        // An error ends a `get`, so a key that has others behind it can only be a miss.
+        let ends_get =
+            matches!(self, Self::Classic { last: true, .. } | Self::ClassicUnflushed { .. });
+        if self.is_meta() || (ends_get && error == GET_OUT_OF_MEMORY) {
+            out.put_slice(error);
+            return Ending::Message;
+        }
+        self.write(key, None, out)
     }
 
     /// Only `mg` shows the recache flags, and so only its client can be given the token.
@@ -167,17 +183,32 @@ impl ReplyFormat {
 
     /// The same read as a command that leaves the recache token alone; `None` for `mg`.
     pub fn without_token<'a>(&self, key: &[u8], scratch: &'a mut Scratch) -> Option<Forward<'a>> {
-        match *self {
-            Self::Classic { cas, last } => {
-                line::join(&[if cas { b"gets" } else { b"get" }, key], &mut scratch.head);
-                Some(Forward::retrieval(&scratch.head, last, Effect::None))
-            }
-            Self::Meta(_) => None,
+        let (cas, ending) = match *self {
+            Self::Classic { cas, last } => (cas, last.then_some(Ending::Flush)),
+            Self::ClassicUnflushed { cas } => (cas, Some(Ending::Message)),
+            Self::Meta(_) => return None,
             Self::Binary { opcode, opaque } => {
-                Some(Forward::binary_keyed(opcode, opaque, key, &mut scratch.head))
+                return Some(Forward::binary_keyed(opcode, opaque, key, &mut scratch.head));
             }
-        }
+        };
+        line::join(&[if cas { b"gets" } else { b"get" }, key], &mut scratch.head);
+        Some(Forward::retrieval(&scratch.head, key, ending, Effect::None))
     }
+}
+
+#[inline(always)]
+fn write_classic(key: &[u8], item: Option<&Item<'_>>, cas: bool, out: &mut impl BufMut) {
+    let Some(item) = item else { return };
+    out.put_slice(b"VALUE ");
+    out.put_slice(key);
+    put_flag(out, b" ", item.flags);
+    put_flag(out, b" ", item.value.len() as u64);
+    if cas {
+        put_flag(out, b" ", item.cas);
+    }
+    out.put_slice(b"\r\n");
+    out.put_slice(item.value);
+    out.put_slice(b"\r\n");
 }
 
 fn write_binary(

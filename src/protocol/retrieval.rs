@@ -2,6 +2,7 @@
 //! a short one.
 
 use super::command::{BAD_EXPTIME, BAD_FORMAT, ERROR};
+use super::dialect::Dialect;
 use super::forward::{Change, Delivery, Effect, Ending, Forward, Scratch};
 use super::key::{MAX_KEY, is_text_key};
 use super::line::{self, TOKENS_AT_ONCE};
@@ -9,6 +10,8 @@ use super::reply_format::ReplyFormat;
 use super::request::{Decoded, Request};
 
 const END: &[u8] = b"END\r\n";
+/// The strict syntax ends this error twice.
+const STRICT_BAD_KEY: &[u8] = b"CLIENT_ERROR bad command line format\r\n\r\n";
 
 /// The key of a payload that is exactly one `get` or `gets` of one key, and whether it wants the cas.
 #[inline]
@@ -48,10 +51,15 @@ impl Retrieval {
         tokens: &[&[u8]],
         text: &[u8],
         line_len: usize,
+        dialect: Dialect,
     ) -> Result<(Self, usize), &'static [u8]> {
-        let &[name, second, ..] = tokens else { return Err(ERROR) };
+        let is_strict = dialect.is_strict();
+        let &[name, second, ..] = tokens else {
+            return Err(if is_strict { BAD_FORMAT } else { ERROR });
+        };
         let touch = match name {
-            b"gat" | b"gats" => Some(line::signed(second).ok_or(BAD_EXPTIME)?),
+            b"gat" | b"gats" if is_strict && tokens.len() == 2 => return Err(BAD_FORMAT),
+            b"gat" | b"gats" => Some(line::integer(second, dialect).ok_or(BAD_EXPTIME)?),
             _ => None,
         };
         let (leading, last_leading) = if touch.is_some() { (2, second) } else { (1, name) };
@@ -64,8 +72,9 @@ impl Retrieval {
             }
             keys += 1;
         }
-        // memcached starts a message whenever it goes back to the line for more tokens.
-        let goes_back_for_nothing = (leading + keys) % TOKENS_AT_ONCE == 0 && text.ends_with(b"  ");
+        // The lenient syntax starts a message whenever it goes back to the line for more tokens.
+        let goes_back_for_nothing =
+            !is_strict && (leading + keys) % TOKENS_AT_ONCE == 0 && text.ends_with(b"  ");
         match close {
             Close::Error if touch.is_none() => keys = 0,
             Close::WithLastKey if keys == 0 || goes_back_for_nothing => close = Close::Alone,
@@ -80,13 +89,16 @@ impl Retrieval {
         state: &mut Option<Self>,
         input: &'a [u8],
         skip: usize,
+        dialect: Dialect,
         scratch: &'a mut Scratch,
     ) -> Decoded<'a> {
         let this = state.take()?;
+        let ending = if dialect.get_flushes { Ending::Flush } else { Ending::Message };
         if this.keys == 0 {
             let (reply, ending) = match this.close {
+                Close::Error if dialect.is_strict() => (STRICT_BAD_KEY, Ending::Message),
                 Close::Error => (BAD_FORMAT, Ending::Message),
-                _ => (END, Ending::Flush),
+                _ => (END, ending),
             };
             return Some((this.line_len, Request::Answer(reply, ending)));
         }
@@ -98,13 +110,27 @@ impl Retrieval {
             let (text_len, line_len) = (this.text_len - used, this.line_len - used);
             *state = Some(Self { keys: this.keys - 1, text_len, line_len, ..this });
         }
-        let Some(exptime) = this.touch else {
-            return Some((used, Request::Read(key, ReplyFormat::Classic { cas: this.cas, last })));
+        let (cas, head) = (this.cas, &mut scratch.head);
+        let effect = match this.touch {
+            Some(exptime) => {
+                let name: &[u8] = if cas { b"gats" } else { b"gat" };
+                line::join(&[name, itoa::Buffer::new().format(exptime).as_bytes(), key], head);
+                Effect::Write(key, Change::Other)
+            }
+            None if dialect.is_strict() && !is_text_key(key) => {
+                line::join(&[if cas { b"gets" } else { b"get" }, key], head);
+                Effect::None
+            }
+            None if last && !dialect.get_flushes => {
+                return Some((used, Request::Read(key, ReplyFormat::ClassicUnflushed { cas })));
+            }
+            None => return Some((used, Request::Read(key, ReplyFormat::Classic { cas, last }))),
         };
-        let name: &[u8] = if this.cas { b"gats" } else { b"gat" };
-        line::join(&[name, itoa::Buffer::new().format(exptime).as_bytes(), key], &mut scratch.head);
-        let mut forward =
-            Forward::retrieval(&scratch.head, last, Effect::Write(key, Change::Other));
+        if dialect.extstore {
+            // A failed read discards the replies that memcached has yet to send, to any client.
+            head.splice(..0, *b"mn\r\n");
+        }
+        let mut forward = Forward::retrieval(head, key, last.then_some(ending), effect);
         if this.close == Close::Error {
             forward.delivery = Delivery::SILENT;
         }

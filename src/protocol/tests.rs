@@ -1,6 +1,6 @@
 use super::*;
 
-const DIALECT: Dialect = Dialect { item_size_max: 100, speaks_binary: true };
+const DIALECT: Dialect = Dialect { item_size_max: 100, ..Dialect::DEFAULT };
 
 /// One word for each request in `input`, fed `step` bytes at a time.
 fn transcript(input: &[u8], step: usize) -> Vec<String> {
@@ -86,8 +86,9 @@ fn only_retrieval_lines_may_be_long() {
 fn a_value_cannot_pass_for_a_fence() {
     let sentinel = Sentinel::new(1, 2);
     let stream = b"VA 4\r\nMN\r\n\r\nMN\r\nHD\r\n";
-    assert_eq!(Framing::UntilNoop.split(stream, &sentinel), Ok(Some((&stream[..12], 16))));
-    assert!((0..16).all(|len| Framing::UntilNoop.split(&stream[..len], &sentinel) == Ok(None)));
+    let quiet = framing_of(b"mg k v q T1\r\n", DIALECT);
+    assert_eq!(quiet.split(stream, &sentinel), Ok(Some((&stream[..12], 16))));
+    assert!((0..16).all(|len| quiet.split(&stream[..len], &sentinel) == Ok(None)));
     assert_eq!(Framing::Single.split(b"VA x\r\n", &sentinel), Err(Garbled));
 }
 
@@ -131,4 +132,106 @@ fn a_fetch_reply_is_read_only_once_whole_and_only_for_its_key() {
         assert_eq!(parse_reply(found(middle).as_bytes(), b"a"), Err(Garbled), "{middle}");
     }
     assert_eq!(parse_reply(b"VA 1 f5 t-1 c9 ka\r\nlong\r\n", b"a"), Err(Garbled));
+}
+
+fn framing_of(command: &[u8], dialect: Dialect) -> Framing {
+    match Decoder::default().decode(command, dialect, &mut Scratch::default()) {
+        Some((_, Request::Forward(forward))) => forward.framing,
+        other => panic!("{} reads as {other:?}", command.escape_ascii()),
+    }
+}
+
+#[test]
+fn a_reply_passes_only_for_its_own_request() {
+    let packet = |magic: u8, opcode: u8, opaque: &[u8], key: &[u8]| {
+        let len = key.len() as u8;
+        [&[magic, opcode, 0, len, 0, 0, 0, 0, 0, 0, 0, len], opaque, &[0; 8], key].concat()
+    };
+    let text: [(&[u8], &[u8]); 12] = [
+        (b"set a 0 0 1\r\nx\r\n", b"STORED\r\n"),
+        (b"delete a\r\n", b"DELETED\r\n"),
+        (b"incr a 1\r\n", b"7\r\n"),
+        (b"touch a 1\r\n", b"TOUCHED\r\n"),
+        (b"version\r\n", b"VERSION 1.6.18\r\n"),
+        (b"gat 1 a\r\n", b"VALUE a 0 1\r\nx\r\nEND\r\n"),
+        (b"gat 1 b\r\n", b"VALUE b 0 1\r\nx\r\nEND\r\n"),
+        (b"mg a T1 v k\r\n", b"VA 1 ka\r\nx\r\n"),
+        (b"mg b T1 v k\r\n", b"VA 1 kb\r\nx\r\n"),
+        (b"md a O1\r\n", b"HD O1\r\n"),
+        (b"md a O2\r\n", b"HD O2\r\n"),
+        (b"me a\r\n", b"ME a exp=-1\r\n"),
+    ];
+    let binary = [(0x04, b"1111"), (0x04, b"2222"), (0x0c, b"1111")].map(|(opcode, opaque)| {
+        (packet(0x80, opcode, opaque, b"\n"), packet(0x81, opcode, opaque, b""))
+    });
+    let pairs: Vec<(&[u8], &[u8])> = text
+        .into_iter()
+        .chain(binary.iter().map(|(request, reply)| (&request[..], &reply[..])))
+        .collect();
+    let sentinel = Sentinel::new(1, 2);
+    for &(request, own) in &pairs {
+        let framing = framing_of(request, DIALECT);
+        assert_eq!(framing.split(own, &sentinel), Ok(Some((own, own.len()))));
+        let others = pairs.iter().map(|&(_, reply)| reply).filter(|&reply| reply != own);
+        for other in others.chain([b"ERROR\r\n", expected::GET_OUT_OF_MEMORY]) {
+            let stream = [other, &[b'\n'; 24]].concat();
+            assert_eq!(
+                framing.split(&stream, &sentinel),
+                Err(Garbled),
+                "{framing:?} {}",
+                other.escape_ascii()
+            );
+        }
+    }
+    for (request, replies) in [
+        ("delete a noreply\r\n", "DELETED\r\nDELETED\r\nMN\r\n"),
+        ("stats\r\n", "VA 1\r\nx\r\nMN\r\n"),
+        ("gat 1 a\r\n", "VALUE a 0 1\r\nxyzEND\r\n"),
+    ] {
+        let framing = framing_of(request.as_bytes(), DIALECT);
+        assert_eq!(framing.split(replies.as_bytes(), &sentinel), Err(Garbled), "{request}");
+    }
+    for reply in ["EN kb\r\n", "EN kab\r\n", "SERVER_ERROR out of memory storing object\r\n"] {
+        assert_eq!(fetch::parse_reply(reply.as_bytes(), b"a"), Err(Garbled), "{reply}");
+    }
+}
+
+#[test]
+fn a_value_that_extstore_could_not_read_is_told_from_one_that_imitates_it() {
+    use fetch::{Fetched, parse_reply};
+    let tag = " O0000000000000002";
+    // Among these lengths are those at which a line's end falls where the value's would.
+    for len in 0..200 {
+        let line = format!("VA {len} f0 t-1 c9 ka{tag}\r\n");
+        let failure = format!("{line}{line}EN ka{tag}\r\n");
+        let stream = failure.clone() + &"\r\n".repeat(100);
+        let failed = Fetched::Failed(expected::GET_OUT_OF_MEMORY);
+        assert_eq!(parse_reply(stream.as_bytes(), b"a"), Ok(Some((failed, failure.len()))));
+        assert!(
+            (0..failure.len()).all(|end| parse_reply(&stream.as_bytes()[..end], b"a") == Ok(None))
+        );
+    }
+    let value = "VA 27 f0 t-1 c9 ka\r\nEN ka\r\n";
+    for tag in ["", tag] {
+        let reply = format!("VA 27 f0 t-1 c9 ka{tag}\r\n{value}\r\n");
+        let parsed = parse_reply(reply.as_bytes(), b"a");
+        assert!(
+            matches!(parsed, Ok(Some((Fetched::Found(item), _))) if item.value == value.as_bytes())
+        );
+    }
+}
+
+#[test]
+fn a_dialect_survives_being_shared() {
+    let (shared, default) = (AtomicDialect::default(), Dialect::DEFAULT);
+    for dialect in [
+        Dialect { item_size_max: 1 << 30, idle_timeout: 7, ..default },
+        Dialect { syntax: Syntax::EarlyMeta, miss_echoes: false, ..default },
+        Dialect { syntax: Syntax::Strict, get_flushes: false, ..default },
+        Dialect { extstore: true, ..default },
+        Dialect { speaks_binary: false, ..default },
+    ] {
+        shared.store(dialect);
+        assert_eq!(shared.load(), dialect);
+    }
 }

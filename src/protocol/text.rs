@@ -1,17 +1,20 @@
 //! Cuts a text stream into lines and sends each to the reader for its command.
 
-use super::command::{Command, ERROR, MAX_WAITING_LINE};
+use super::command::{BAD_FORMAT, Command, ERROR, MAX_WAITING_LINE};
 use super::dialect::Dialect;
 use super::forward::{Ending, Scratch};
 use super::line::{self, TOKENS_AT_ONCE, Tokens};
 use super::request::{Decoded, Request};
 use super::retrieval::Retrieval;
-use super::{classic, meta};
+use super::{classic, meta, storage};
 
 /// memcached can take a line that arrives in one read of this size.
 const MAX_LINE: usize = 16 << 10;
 /// It has no limit for `get`. This one admits 33,000 keys of the greatest length.
 const MAX_RETRIEVAL_LINE: usize = 8 << 20;
+
+/// With its newline.
+const MIN_STRICT_LINE: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct State {
@@ -31,7 +34,7 @@ impl State {
         scratch: &'a mut Scratch,
     ) -> Decoded<'a> {
         if self.retrieval.is_some() {
-            return Retrieval::next(&mut self.retrieval, input, 0, scratch);
+            return Retrieval::next(&mut self.retrieval, input, 0, dialect, scratch);
         }
         let newline = memchr::memchr(b'\n', &input[self.searched..]).map(|at| at + self.searched);
         let limit = if newline.is_some() { MAX_LINE } else { MAX_WAITING_LINE };
@@ -42,7 +45,7 @@ impl State {
         self.searched = if newline.is_some() { 0 } else { input.len() };
         let (whole, rest) = input.split_at(newline? + 1);
         let text = whole.strip_suffix(b"\r\n").unwrap_or(&whole[..whole.len() - 1]);
-        let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
+        let text = if dialect.is_strict() { text } else { line::until_nul(text) };
         let tokens: Tokens<'_> = line::tokens(text).take(TOKENS_AT_ONCE).collect();
 
         let in_orphaned_value = whole.len() <= self.orphaned;
@@ -54,21 +57,28 @@ impl State {
             dialect,
             orphaned: &mut self.orphaned,
         };
+        let is_indented = dialect.is_strict() && text.starts_with(b" ");
         match tokens.first().copied().unwrap_or_default() {
-            b"mn" => command.answer_with(b"MN\r\n", Ending::Flush),
+            _ if dialect.is_strict() && whole.len() < MIN_STRICT_LINE => command.answer(BAD_FORMAT),
+            b"mn" if !is_indented => command.answer_with(b"MN\r\n", Ending::Flush),
             name if in_orphaned_value && !matches!(name, b"get" | b"gets" | b"version") => {
                 command.answer(ERROR)
             }
+            _ if is_indented => classic::decode_indented(command, scratch),
+            b"bget" if dialect.is_strict() => classic::decode(command, scratch),
             b"get" | b"gets" | b"bget" | b"gat" | b"gats" => {
-                match Retrieval::begin(&tokens, text, whole.len()) {
+                match Retrieval::begin(&tokens, text, whole.len(), dialect) {
                     Ok((retrieval, prefix)) => {
                         self.retrieval = Some(retrieval);
-                        Retrieval::next(&mut self.retrieval, input, prefix, scratch)
+                        Retrieval::next(&mut self.retrieval, input, prefix, dialect, scratch)
                     }
                     Err(error) => command.answer(error),
                 }
             }
             b"mg" | b"ms" | b"md" | b"ma" | b"me" => meta::decode(command, scratch),
+            b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas" => {
+                storage::decode(command, scratch)
+            }
             _ => classic::decode(command, scratch),
         }
     }

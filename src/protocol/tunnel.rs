@@ -32,7 +32,8 @@ impl TunnelDecoder {
             if byte == b'\n' {
                 match (&std::mem::take(&mut self.line_start), self.is_watch) {
                     (b"OK\r", true) => self.endless = true,
-                    (b"key" | b"mg ", false) => self.line_len = 0,
+                    // From 1.6.43 a dump starts with `OK`.
+                    (b"OK\r" | b"key" | b"mg ", false) => self.line_len = 0,
                     _ => return true,
                 }
             }

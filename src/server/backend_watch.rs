@@ -96,7 +96,7 @@ impl BackendWatch {
                 let mut probe = Probe::connect(&self.status.context.connector)?;
                 let settings = probe.settings()?;
                 if self.steered.is_some() && !probe.is_direct()? {
-                    return Err(ProbeError::Unsafe(
+                    return Err(ProbeError::from(
                         "it has come back behind a forwarder or NAT, through which writes can bypass the relay; run it on this host's network",
                     ));
                 }
@@ -114,7 +114,7 @@ impl BackendWatch {
     fn check_connections(&mut self, probe: &mut Probe) -> Result<(), ProbeError> {
         let sockets = probe.sockets()?;
         if self.steered.as_ref().is_some_and(|steered| *steered != sockets.endpoints) {
-            return Err(ProbeError::Unsafe(
+            return Err(ProbeError::from(
                 "it has come back on other addresses or transports; start xdp-cache again",
             ));
         }

@@ -3,14 +3,18 @@
 mod connector;
 mod endpoint;
 mod probe;
+mod settings;
 mod stats;
+mod version;
 
 pub use connector::{Connection, Connector};
 pub use endpoint::{Address, Endpoint};
 pub use probe::{Probe, ProbeError};
-pub use stats::{Activity, ServerConnection, Settings, Sockets, Stats};
+pub use settings::Settings;
+pub use stats::{Activity, ServerConnection, Sockets, Stats};
+pub use version::check_version;
 
 #[cfg(feature = "internals")]
 pub mod internals {
-    pub use super::{Settings, Sockets, Stats as ServerStats};
+    pub use super::{Settings, Sockets, Stats as ServerStats, check_version};
 }

@@ -7,14 +7,16 @@ use std::time::Duration;
 
 use socket2::SockAddr;
 
-use super::{Connection, Connector, Settings, Sockets, Stats};
+use super::settings::NEEDS_AUTHENTICATION;
+use super::{Connection, Connector, Settings, Sockets, Stats, check_version};
+use crate::protocol::{Dialect, MAX_KEY, Syntax};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_REPLY: usize = 32 << 20;
 const CONNS_ATTEMPTS: usize = 100;
 
-pub(super) const NEEDS_AUTHENTICATION: &str =
-    "it requires authentication, which cached replies would skip; run it without -Y and -S";
+/// Probes name this key, and store nothing.
+const KEY: &str = "xdp-cache:probe";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ProbeError {
@@ -22,7 +24,13 @@ pub enum ProbeError {
     #[error(transparent)]
     Unreachable(#[from] io::Error),
     #[error("{0}")]
-    Unsafe(&'static str),
+    Unsafe(String),
+}
+
+impl From<&str> for ProbeError {
+    fn from(reason: &str) -> Self {
+        Self::Unsafe(reason.into())
+    }
 }
 
 pub struct Probe {
@@ -42,28 +50,52 @@ impl Probe {
 
     /// Checks that this memcached can be fronted safely.
     pub fn settings(&mut self) -> Result<Settings, ProbeError> {
-        let version = self.ask(b"version\r\n", |reply| reply.ends_with(b"\n"))?;
-        if version.starts_with(b"CLIENT_ERROR unauthenticated") {
-            return Err(ProbeError::Unsafe(NEEDS_AUTHENTICATION));
-        } else if !version.starts_with(b"VERSION ") {
-            return Err(ProbeError::Unsafe(
-                "it does not answer as memcached does; check --port and --backend",
-            ));
+        let reply = self.ask(b"version\r\n", |reply| reply.ends_with(b"\n"))?;
+        if reply.starts_with(b"CLIENT_ERROR unauthenticated") {
+            return Err(NEEDS_AUTHENTICATION.into());
         }
-        // A set with no such mode stores nothing, and shows whether `ms` frames its value as
-        // the relay expects. Early forms of the meta commands did not.
-        let ends_in_version = |reply: &[u8]| reply.ends_with(&version);
-        let meta =
-            self.ask(b"ms xdp-cache:probe 0 Mz\r\n\r\nmn\r\nversion\r\n", ends_in_version)?;
-        let lines: Vec<&[u8]> = meta.split_inclusive(|&byte| byte == b'\n').collect();
-        if !matches!(lines[..], [error, b"MN\r\n", _] if error.starts_with(b"CLIENT_ERROR")) {
-            return Err(ProbeError::Unsafe(
-                "it lacks the meta commands; upgrade it to 1.6.18 or later",
-            ));
-        }
+        let version = reply
+            .strip_prefix(b"VERSION ")
+            .ok_or("it does not answer as memcached does; check --port and --backend")?;
+        check_version(String::from_utf8_lossy(version).trim_end()).map_err(ProbeError::Unsafe)?;
+        let probed = self.dialect(&reply)?;
         let general = self.stats("")?;
         self.settings = self.stats("settings")?;
-        Settings::of(&general, &self.settings).map_err(ProbeError::Unsafe)
+        Ok(Settings::of(&general, &self.settings, probed)?)
+    }
+
+    /// Tries the commands on which releases differ, since distributions backport changes. None
+    /// counts as a get or uses up a cas.
+    fn dialect(&mut self, version_reply: &[u8]) -> Result<Dialect, ProbeError> {
+        let mut try_out = |commands: &str| {
+            let commands = format!("{commands}\r\nversion\r\n");
+            let reply = self.ask(commands.as_bytes(), |reply| reply.ends_with(version_reply))?;
+            io::Result::Ok(
+                String::from_utf8_lossy(&reply[..reply.len() - version_reply.len()]).into_owned(),
+            )
+        };
+        // There is no flag `Y`. The empty value is skipped only if its length was understood.
+        let mut takes_length = |length: &str| {
+            let reply = try_out(&format!("ms {KEY} {length} Y\r\n"))?;
+            io::Result::Ok(reply.starts_with("CLIENT_ERROR") && reply.lines().count() == 1)
+        };
+        let syntax = match (takes_length("0")?, takes_length("S0")?) {
+            (true, _) if try_out("get")?.starts_with("CLIENT_ERROR") => Syntax::Strict,
+            (true, _) => Syntax::Lenient,
+            (false, true) => Syntax::EarlyMeta,
+            (false, false) => {
+                return Err("its meta commands are not those of its version; point --backend at memcached itself".into());
+            }
+        };
+        // A key that is too long makes memcached discard the replies that it has yet to send.
+        let long_key = "k".repeat(MAX_KEY + 1);
+        Ok(Dialect {
+            syntax,
+            get_flushes: try_out(&format!("gat 0\r\nget {long_key}"))?.starts_with("END"),
+            // The release that made a miss echo also dropped a spare space from this reply.
+            miss_echoes: try_out(&format!("md {KEY} Oecho"))? == "NF Oecho\r\n",
+            ..Dialect::DEFAULT
+        })
     }
 
     /// Only after [`Probe::settings`].

@@ -4,10 +4,6 @@ use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 
 use super::Endpoint;
-use crate::protocol::Dialect;
-
-/// memcached's clock starts this many seconds before its uptime does.
-const CLOCK_HEAD_START: i64 = 60;
 
 /// The names and values of one reply.
 #[derive(Debug, Default)]
@@ -26,47 +22,6 @@ impl Stats {
 
     pub fn number(&self, name: &str) -> Option<i64> {
         self.text(name)?.parse().ok()
-    }
-}
-
-/// What the appliance must know of how memcached is set up.
-#[derive(Clone, Debug)]
-pub struct Settings {
-    pub version: String,
-    pub dialect: Dialect,
-    pub unix_time: i64,
-    /// Seconds until a delayed `flush_all` that is still to strike.
-    pub flush_in: Option<u64>,
-}
-
-impl Settings {
-    /// From `stats` and `stats settings`; or why this memcached cannot be fronted, and the fix.
-    pub fn of(general: &Stats, settings: &Stats) -> Result<Self, &'static str> {
-        let is_on = |name: &str| settings.text(name).is_some_and(|value| value != "no");
-        if is_on("ssl_enabled") {
-            return Err("it has TLS on, and writes inside TLS cannot be seen; run it without -Z");
-        } else if is_on("auth_enabled_sasl") || is_on("auth_enabled_ascii") {
-            return Err(super::probe::NEEDS_AUTHENTICATION);
-        } else if is_on("proxy_enabled") {
-            return Err(
-                "it is a proxy for other servers; run xdp-cache beside each of those instead",
-            );
-        }
-        let item_size_max =
-            settings.number("item_size_max").and_then(|size| u32::try_from(size).ok());
-        let item_size_max = item_size_max
-            .ok_or("it does not report its settings; point --backend at memcached itself")?;
-        let clock = general.number("uptime").unwrap_or(0).saturating_add(CLOCK_HEAD_START);
-        let ahead = settings.number("oldest").unwrap_or(0).saturating_sub(clock);
-        Ok(Self {
-            version: general.text("version").unwrap_or("?").escape_default().to_string(),
-            dialect: Dialect {
-                item_size_max: item_size_max as usize,
-                speaks_binary: settings.text("binding_protocol") != Some("ascii"),
-            },
-            unix_time: general.number("time").map_or(0, |time| time.clamp(0, u32::MAX.into())),
-            flush_in: u32::try_from(ahead).ok().map(|seconds| u64::from(seconds) + 1),
-        })
     }
 }
 
