@@ -6,15 +6,21 @@ use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
 use crate::support::*;
+use crate::versions::{Release, on_every_release};
 
 const ROUNDS: u16 = 1500;
 const KEYS: [&str; 8] = ["a", "b", "counter", "noreply", "tab\tkey", "ü\x01", "re\rturn", "absent"];
 
-struct Commands(Xoshiro256PlusPlus);
+/// The generator, and whether `ms` has its length in an `S` flag.
+struct Commands(Xoshiro256PlusPlus, bool);
 
 impl Commands {
     fn pick<T: Copy>(&mut self, from: &[T]) -> T {
         *from.choose(&mut self.0).unwrap()
+    }
+
+    fn size_flag(&self) -> &'static str {
+        if self.1 { "S" } else { "" }
     }
 
     fn key(&mut self) -> String {
@@ -100,7 +106,8 @@ impl Commands {
             }
             28 => format!("cas {key} 1 0 {} {cas}{noreply}\r\n{value}\r\n", value.len()),
             29 | 30 => format!(
-                "ms {meta_key} {}{b}{}\r\n{value}\r\n",
+                "ms {meta_key} {}{}{b}{}\r\n{value}\r\n",
+                self.size_flag(),
                 value.len(),
                 self.flags(&["q", "k", "c", "F9", "T1000", "I", "C5", "MA", "ME", "Mz", "Oo"])
             ),
@@ -164,7 +171,7 @@ impl Commands {
                     "incr a\r\n",
                     "touch a x\r\n",
                 ])
-                .into(),
+                .replace("ms a 1", &format!("ms a {}1", self.size_flag())),
         }
     }
 
@@ -203,13 +210,21 @@ impl Commands {
     fn batch(&mut self, is_binary: bool) -> Vec<u8> {
         let count = self.pick(&[1, 1, 2, 5]);
         let mut batch: Vec<u8> = (0..count)
-            .flat_map(|_| if is_binary { self.binary() } else { self.text().into_bytes() })
+            .flat_map(|_| if is_binary { self.binary() } else { without_leftover_cas(self.text()) })
             .collect();
         if count > 1 {
             batch.extend(if is_binary { binary(0x0a, b"", b"", b"") } else { b"mn\r\n".to_vec() });
         }
         batch
     }
+}
+
+/// From 1.6.27 a failed `ms` leaves its cas to the next write on that connection, and datagrams
+/// do not all take the same connection through the appliance.
+fn without_leftover_cas(command: String) -> Vec<u8> {
+    let may_fail =
+        command.starts_with("ms ") && (command.contains(" Mz") || command.contains("zz"));
+    (command + if may_fail { "replace absent 0 0 0 noreply\r\n\r\n" } else { "" }).into()
 }
 
 /// The two clocks tick at different moments, so the seconds left of 1,000 are left out.
@@ -235,15 +250,17 @@ fn assert_same(bare: &[u8], ours: &[u8], request: &[u8]) {
     );
 }
 
-fn compare(seed: u64, exchange: impl Fn([&Lab; 2], bool, &mut Commands)) {
+fn compare(release: &Release, seed: u64, exchange: impl Fn([&Lab; 2], bool, &mut Commands)) {
     let (bare, fronted) = (lab!(), lab!());
     // The LRU thread holds items for moments, which changes how they are counted.
-    let _servers =
-        [&bare, &fronted].map(|lab| lab.memcached("-t 1 -o no_lru_maintainer", None).unwrap());
+    let _servers = [&bare, &fronted].map(|lab| release.start(lab, "-t 1 -o no_lru_maintainer"));
     let appliance = appliance(&fronted, "");
-    let mut commands = Commands(SeedableRng::seed_from_u64(
-        std::env::var("SEED").map_or(seed, |seed| seed.parse().unwrap()),
-    ));
+    let mut commands = Commands(
+        SeedableRng::seed_from_u64(
+            std::env::var("SEED").map_or(seed, |seed| seed.parse().unwrap()),
+        ),
+        release.has_size_flag(),
+    );
     for is_binary in [false, true, false] {
         exchange([&bare, &fronted], is_binary, &mut commands);
     }
@@ -261,15 +278,19 @@ fn compare(seed: u64, exchange: impl Fn([&Lab; 2], bool, &mut Commands)) {
     );
 }
 
-#[test]
-fn streams_match_byte_for_byte_wherever_they_are_split() {
-    compare(1, |labs, is_binary, commands| {
+on_every_release!(streams_match_byte_for_byte_wherever_they_are_split, datagrams_match_one_for_one);
+
+fn streams_match_byte_for_byte_wherever_they_are_split(release: &Release) {
+    compare(release, 1, |labs, is_binary, commands| {
         let mut connections = labs.map(|lab| Tcp::connect(&lab.client, SERVER));
         let (fence, end) = if is_binary {
             (binary(0x0c, b"", b"the-end", b""), &b"the-end"[..])
         } else {
             // Its cas shows at once if memcached was asked to do anything more.
-            (b"ms fence 0 c Oend\r\n\r\n".to_vec(), &b" Oend\r\n"[..])
+            (
+                format!("ms fence {}0 c Oend\r\n\r\n", commands.size_flag()).into_bytes(),
+                &b" Oend\r\n"[..],
+            )
         };
         for _ in 0..ROUNDS {
             let request = [commands.batch(is_binary), fence.clone()].concat();
@@ -283,9 +304,8 @@ fn streams_match_byte_for_byte_wherever_they_are_split() {
     });
 }
 
-#[test]
-fn datagrams_match_one_for_one() {
-    compare(2, |labs, is_binary, commands| {
+fn datagrams_match_one_for_one(release: &Release) {
+    compare(release, 2, |labs, is_binary, commands| {
         let [bare, ours] = labs.map(|lab| {
             Udp::connect(&lab.client, if is_binary { address(SERVER_V6) } else { SERVER })
         });
@@ -298,7 +318,14 @@ fn datagrams_match_one_for_one() {
             while let Some(expected) =
                 bare.receive(TIMEOUT).filter(|datagram| datagram[..2] != [0, 0])
             {
-                assert_same(&expected, &ours.receive(TIMEOUT).unwrap_or_default(), &request);
+                let mut got = ours.receive(TIMEOUT).unwrap_or_default();
+                if release.miscounts_datagrams()
+                    && got.get(5) == Some(&(expected[5] + 1))
+                    && expected[5] > 0
+                {
+                    got[5] -= 1;
+                }
+                assert_same(&expected, &got, &request);
                 answered = true;
             }
             // A fragmented request goes by the relay, so the next could overtake its silent writes.
