@@ -20,6 +20,8 @@ use take_over::TakeOver;
 
 const INTERVAL: Duration = Duration::from_millis(400);
 const SHORT_INTERVAL: Duration = Duration::from_millis(50);
+/// Listing its connections keeps one of memcached's threads from its clients.
+const INTERVAL_PER_CONNECTION: Duration = Duration::from_micros(10);
 /// For connections and datagrams that reached memcached's sockets just before steering began.
 const SETTLING_TIME: Duration = Duration::from_millis(50);
 
@@ -106,7 +108,10 @@ impl BackendWatch {
             }
         };
         self.check_connections(&mut probe)?;
-        probe.watch(if self.bypassing.is_empty() { INTERVAL } else { SHORT_INTERVAL })?;
+        probe.watch(match self.bypassing.len() as u32 {
+            0 => INTERVAL,
+            count => INTERVAL.min(SHORT_INTERVAL + INTERVAL_PER_CONNECTION * count),
+        })?;
         self.probe = Some(probe);
         Ok(())
     }

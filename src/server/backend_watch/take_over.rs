@@ -2,13 +2,13 @@
 //! come back through the cache.
 
 use std::collections::HashMap;
-use std::io::ErrorKind;
+use std::io;
 use std::net::SocketAddr;
 use std::ops::ControlFlow;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
 use super::reset_schedule::ResetSchedule;
 use super::resetter::Resetter;
@@ -22,7 +22,8 @@ pub struct TakeOver {
     schedule: ResetSchedule,
     started: Option<Instant>,
     reset: usize,
-    failed: usize,
+    /// The last one. It is harmless if its connection had just closed.
+    failure: Option<io::Error>,
 }
 
 impl TakeOver {
@@ -40,37 +41,36 @@ impl TakeOver {
             left: ends.into_iter().zip(0..).collect(),
             started: None,
             reset: 0,
-            failed: 0,
+            failure: None,
         }))
     }
 
     /// Resets those of `open` whose turn it is, and breaks once none is left.
     pub fn advance(&mut self, open: &[ServerConnection]) -> ControlFlow<()> {
-        let open: Vec<_> = open
+        let waiting: Vec<_> = open
             .iter()
             .filter_map(|peer| {
                 let ends = peer.ends?;
                 Some(((ends, *self.left.get(&ends)?), peer.activity))
             })
             .collect();
-        if open.is_empty() {
-            info!(count = self.reset, "reset the connections that bypassed the relay");
+        if waiting.is_empty() {
+            match self.failure.as_ref().filter(|_| !open.is_empty()) {
+                Some(error) => warn!(
+                    count = open.len(),
+                    %error,
+                    "serving uncached: cannot reset connections that bypass the relay, which takes a memcached on this host and CONFIG_INET_DIAG_DESTROY; close them"
+                ),
+                None => info!(count = self.reset, "reset the connections that bypassed the relay"),
+            }
             return ControlFlow::Break(());
         }
         let now = self.started.get_or_insert_with(Instant::now).elapsed();
-        for (ends @ (_, client), place) in self.schedule.due(open, now) {
+        for (ends, place) in self.schedule.due(waiting, now) {
             self.left.remove(&ends);
             match self.resetter.reset(place) {
                 Ok(()) => self.reset += 1,
-                Err(error) if error.kind() == ErrorKind::NotFound => {
-                    debug!(%client, "a connection was gone before its reset");
-                }
-                Err(error) => {
-                    self.failed += 1;
-                    if self.failed == 1 {
-                        warn!(%client, %error, "cannot reset a connection; that takes a memcached on this host and CONFIG_INET_DIAG_DESTROY");
-                    }
-                }
+                Err(error) => self.failure = Some(error),
             }
         }
         ControlFlow::Continue(())
