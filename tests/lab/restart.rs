@@ -1,4 +1,4 @@
-//! Starting in front of a memcached that already has clients.
+//! Starting in front of a memcached that already has clients, and outliving one.
 
 use std::collections::HashSet;
 use std::io::{Read, Write};
@@ -134,4 +134,21 @@ fn ten_thousand_connections_are_found_and_reset_only_on_request() {
 
     packaged(&lab).wait_for_readiness(200).unwrap();
     assert!(!pool.iter().any(is_open));
+}
+
+#[test]
+fn a_memcached_that_comes_back_behind_nat_is_no_longer_fronted() {
+    let lab = lab!();
+    let (first, mut appliance) = (memcached(&lab), appliance(&lab, ""));
+    let _second = custom_memcached(&lab.server, "-p 11311", listens("127.0.0.1:11311"));
+    let redirect = "nft table ip nat { chain output { type nat hook output priority 0 ; tcp dport 11211 redirect to :11311 ; } ; }";
+    drop(first);
+    appliance.wait_for_readiness(503).unwrap();
+    lab.server.run(redirect).unwrap();
+    assert_eq!(exit_code(&mut appliance.process), Some(1));
+    assert!(
+        appliance.process.log().contains("behind a forwarder or NAT"),
+        "{}",
+        appliance.process.log()
+    );
 }
