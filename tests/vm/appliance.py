@@ -53,7 +53,8 @@ class Appliance:
     def worker_status(self, field: str) -> dict[int, str]:
         """A field of /proc's status file, for each queue's thread."""
         status = self.guest.run(f"cat /proc/{self.pid}/task/*/status")
-        return {int(queue): value for queue, value in re.findall(rf"(?s)Name:\tqueue-(\d+)\n.*?\n{field}:\t(\S+)", status)}
+        found = re.findall(rf"(?s)Name:\tqueue-(\d+)\n.*?\n{field}:\t(\S+)", status)
+        return {int(queue): value for queue, value in found}
 
     def signal(self, name: str) -> None:
         self.guest.run(f"kill -{name} {self.pid}")

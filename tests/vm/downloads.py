@@ -105,7 +105,9 @@ def kernel(name: str) -> Kernel:
             images = series or images
         image = max(images, key=lambda each: [int(number) for number in re.findall(r"\d+", each)])
         # Newer kernels come in several packages.
-        apt.get("download", image, *(each for each in apt.dependencies(image) if re.match("linux-(binary|modules)-", each)))
+        apt.get(
+            "download", image, *(each for each in apt.dependencies(image) if re.match("linux-(binary|modules)-", each))
+        )
         apt.unpack(root)
         if not (root / "lib").exists():
             (root / "lib").symlink_to("usr/lib")
@@ -126,7 +128,9 @@ def qemu() -> list[str]:
         apt = Apt(scratch, "bookworm", "bookworm-backports")
         # Takes also whichever libraries this machine lacks.
         wanted = ["qemu-system-x86", "qemu-system-common", "qemu-system-data", "seabios"]
-        apt.get("install", "--download-only", "--reinstall", "--no-install-recommends", "-t", "bookworm-backports", *wanted)
+        apt.get(
+            "install", "--download-only", "--reinstall", "--no-install-recommends", "-t", "bookworm-backports", *wanted
+        )
         apt.unpack(root)
 
     root = cached("qemu", fill)

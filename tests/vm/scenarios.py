@@ -17,7 +17,13 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
     ),
     "virtio-new": (
         Machine("new", "virtio"),
-        [starts.no_false_drops, protocol.clients_native, bursts.bursts_native, jumbo.jumbo_frames, step_down.mtu_raised],
+        [
+            starts.no_false_drops,
+            protocol.clients_native,
+            bursts.bursts_native,
+            jumbo.jumbo_frames,
+            step_down.mtu_raised,
+        ],
     ),
     "virtio-6.1": (
         Machine("6.1", "virtio"),
@@ -25,7 +31,13 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
     ),
     "stacked": (
         Machine("new", "igb", nics=2),
-        [stacked.bond_fail_over, stacked.bond_both_members, stacked.vlan_on_bond, stacked.vlan_stripped, stacked.vlan_not_stripped],
+        [
+            stacked.bond_fail_over,
+            stacked.bond_both_members,
+            stacked.vlan_on_bond,
+            stacked.vlan_stripped,
+            stacked.vlan_not_stripped,
+        ],
     ),
     "systemd-6.1": (Machine("6.1", "igb", systemd=True), [package.unit_serves]),
     "systemd-new": (

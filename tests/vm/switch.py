@@ -45,8 +45,9 @@ class Switch:
         self.thread.start()
 
     def forward(self) -> None:
+        sources: list[int | socket.socket] = [self.uplink, *self.ports]
         while not self.closing:
-            for source in select.select([self.uplink, *self.ports], [], [], 0.2)[0]:
+            for source in select.select(sources, [], [], 0.2)[0]:
                 # A port with no link loses its frames.
                 with suppress(OSError):
                     if isinstance(source, socket.socket):

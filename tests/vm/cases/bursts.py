@@ -9,6 +9,7 @@ from cases.service import best_mode, check_service
 from guest import Guest
 from report import check, eventually, wait
 
+KEYS_AFTERWARDS = 50
 RECEIVE_DROPS = ("kernel_rx_ring_full", "kernel_fill_ring_empty", "kernel_other")
 
 
@@ -18,7 +19,9 @@ def receive_drops(metrics: Metrics, **labels: object) -> int:
 
 def unaccounted(metrics: Metrics, queue: int) -> tuple[int, int]:
     """Frames that were redirected but neither received nor dropped, and received but neither answered nor dropped."""
-    redirected, received, sent = (metrics.total(f"frames_{name}_total", queue=queue) for name in ("redirected", "received", "sent"))
+    redirected, received, sent = (
+        metrics.total(f"frames_{name}_total", queue=queue) for name in ("redirected", "received", "sent")
+    )
     early = receive_drops(metrics, queue=queue)
     late = metrics.total("drops_total", queue=queue) - early
     return redirected - received - early, received - sent - late
@@ -44,8 +47,16 @@ def check_accounts(cache: Appliance) -> None:
     eventually(settled, 20)
     now = cache.metrics()
     missing = [unaccounted(now, queue) for queue in queues]
-    check("each redirected frame was received or counted as dropped", not any(early for early, _ in missing), (missing, now.drops()))
-    check("each received frame was answered or counted as dropped", not any(late for _, late in missing), (missing, now.drops()))
+    check(
+        "each redirected frame was received or counted as dropped",
+        not any(early for early, _ in missing),
+        (missing, now.drops()),
+    )
+    check(
+        "each received frame was answered or counted as dropped",
+        not any(late for _, late in missing),
+        (missing, now.drops()),
+    )
     check("no frame is left sending", now.total("frames_sending") == 0, now.total("frames_sending"))
 
 
@@ -55,7 +66,7 @@ def answers_writes_and_misses() -> bool:
         return all(
             clients.udp(f"set after{number} 0 0 2\r\n{number:02}\r\n") == "STORED\r\n"
             and f"\n{number:02}\r\n" in clients.udp(f"get after{number}\r\n")
-            for number in range(50)
+            for number in range(KEYS_AFTERWARDS)
         )
     except TimeoutError:
         return False
@@ -82,11 +93,16 @@ def check_bursts(guest: Guest, mode: str, flags: str = "") -> None:
 
         before = cache.metrics()
         check("afterwards writes and misses are answered", answers_writes_and_misses())
-        missed = lambda now: all(now.total("misses_total", queue=q) > before.total("misses_total", queue=q) for q in queues)
-        check("on every queue", eventually(lambda: missed(cache.metrics()), 10))
+
+        def has_missed(queue: int) -> bool:
+            return cache.metrics().total("misses_total", queue=queue) > before.total("misses_total", queue=queue)
+
+        check("on every queue", eventually(lambda: all(map(has_missed, queues)), 10))
         check_accounts(cache)
-        # 100 of the frames answered those writes and misses.
-        surplus = lambda: cache.metrics().total("frames_sent_total") - 100 - burst.count_replies()
+
+        def surplus() -> int:
+            return cache.metrics().total("frames_sent_total") - 2 * KEYS_AFTERWARDS - burst.count_replies()
+
         check("each frame counted as sent reached the client", eventually(lambda: surplus() == 0, 10), surplus())
         check_service(cache, mode)
 

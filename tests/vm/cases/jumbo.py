@@ -14,5 +14,8 @@ def jumbo_frames(guest: Guest) -> None:
         check_service(cache, mode, 9000)
         link = guest.run("ip link show eth0")
         check(f"the kernel shows the program as {attachment.strip()}", attachment in link, link)
-        check("the log says why a faster mode was refused", any("refused" in line and "MTU" in line.upper() for line in cache.log().splitlines()))
+        check(
+            "the log says why a faster mode was refused",
+            any("refused" in line and "MTU" in line.upper() for line in cache.log().splitlines()),
+        )
     guest.set_mtu(1500)

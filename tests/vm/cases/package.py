@@ -34,7 +34,11 @@ def installed(guest: Guest, settings: str = "") -> Iterator[None]:
 
 
 def main_process(guest: Guest, other_than: int = 0) -> Appliance:
-    wait("the unit to be active", lambda: int(unit(guest, "MainPID")) not in (0, other_than) and unit(guest, "ActiveState") == "active", 120)
+    wait(
+        "the unit to be active",
+        lambda: int(unit(guest, "MainPID")) not in (0, other_than) and unit(guest, "ActiveState") == "active",
+        120,
+    )
     return Appliance(guest, int(unit(guest, "MainPID")))
 
 
@@ -51,10 +55,17 @@ def unit_serves(guest: Guest) -> None:
         cache = start_unit(guest)
         check_service(cache, best_mode(guest))
         user = guest.run("id -u xdp-cache").strip()
-        check("workers run as the package's user", set(cache.worker_status("Uid").values()) == {user}, cache.worker_status("Uid"))
+        check(
+            "workers run as the package's user",
+            set(cache.worker_status("Uid").values()) == {user},
+            cache.worker_status("Uid"),
+        )
         capabilities = set(cache.worker_status("CapPrm").values())
         check("without capabilities", capabilities == {"0" * 16}, capabilities)
-        check("it is not restarted in 12 s, which is past the watchdog's limit", not eventually(lambda: not cache.running(), 12))
+        check(
+            "it is not restarted in 12 s, which is past the watchdog's limit",
+            not eventually(lambda: not cache.running(), 12),
+        )
         guest.run("systemctl stop xdp-cache")
         check("it stops cleanly", unit(guest, "Result") == "success", unit(guest, "Result"))
         check("and leaves no program attached", "xdp" not in guest.run("ip link show eth0"))
@@ -80,7 +91,10 @@ def unit_wrong_setting(guest: Guest) -> None:
         guest.run("systemctl start xdp-cache", check=False)
         status, began = unit(guest, "ExecMainStatus"), unit(guest, "InactiveExitTimestampMonotonic")
         check(f"a wrong address ends with status {EX_CONFIG}", status == str(EX_CONFIG), status)
-        retried = lambda: (unit(guest, "ActiveState"), unit(guest, "InactiveExitTimestampMonotonic")) != ("failed", began)
+
+        def retried() -> bool:
+            return unit(guest, "ActiveState") != "failed" or unit(guest, "InactiveExitTimestampMonotonic") != began
+
         check("it is not retried", not eventually(retried, 3 * RESTART_SECONDS))
         check("the link is not reset", guest.link_changes() == before)
 

@@ -44,4 +44,6 @@ def check_service(cache: Appliance, mode: str, mtu: int = 1500) -> None:
     served = eventually(only_workers_hit, 10)
     after = cache.metrics()
     check("every worker has hits, and no datagram is left to the relay", served, new_hits(after))
-    check(f"it was in {mode} mode before and after", before.mode() == after.mode() == mode, (before.mode(), after.mode()))
+    check(
+        f"it was in {mode} mode before and after", before.mode() == after.mode() == mode, (before.mode(), after.mode())
+    )

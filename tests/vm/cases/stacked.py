@@ -51,7 +51,11 @@ def bond_fail_over(guest: Guest) -> None:
         guest.set_link(first, False)
         wait("the fail-over", lambda: active_member(guest) == f"eth{1 - first}")
         clients.wait_for_network()
-        check("after a fail-over /readyz is 200", eventually(lambda: cache.get("/readyz")[0] == 200, 20), cache.get("/readyz"))
+        check(
+            "after a fail-over /readyz is 200",
+            eventually(lambda: cache.get("/readyz")[0] == 200, 20),
+            cache.get("/readyz"),
+        )
         check_service(cache, best_mode(guest))
         guest.set_link(first, True)
 

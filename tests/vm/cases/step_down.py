@@ -55,5 +55,9 @@ def transmit_stall(guest: Guest) -> None:
 
         check("with a transmit queue disabled it leaves zero-copy mode", eventually(stepped_down, 30))
         answers = (guest.share / "readyz").read_text().split("HTTP/")
-        check("first /readyz was 503, naming a queue", any(" 503 " in each and "queue" in each for each in answers), set(answers))
+        check(
+            "first /readyz was 503, naming a queue",
+            any(" 503 " in each and "queue" in each for each in answers),
+            set(answers),
+        )
         check_stepped_down(cache)
