@@ -42,7 +42,8 @@ def wait_for_network() -> None:
 
 def load(guest: Guest, requests: int = 2000) -> dict[str, int]:
     """The counts from a run of checked reads and writes."""
-    workload = "--keys 200 --writes 5% --value-size 16-1K --flows 256 --in-flight 16"
+    # Enough flows to reach each of eight queues, and too few to fill a NIC's ring.
+    workload = "--keys 200 --writes 5% --value-size 16-1K --flows 128"
     bounds = f"--warm-up 0s --requests {requests} --duration 60s --timeout 10s"
     printed = host(f"{guest.binary} load {GUEST}:11211 {workload} {bounds} --json", check=False)
     if "{" not in printed:
@@ -55,6 +56,8 @@ def echoes(size: int = 1 << 20) -> bool:
     """Whether random bytes sent to the guest's echo server come back the same."""
     data = os.urandom(size)
     with suppress(OSError), ThreadPoolExecutor() as pool, socket.create_connection((GUEST, ECHO_PORT), 40) as stream:
+        # A larger window could fill the NIC's ring, which would lose other traffic with no appliance at all.
+        stream.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 32 << 10)
         pool.submit(stream.sendall, data)
         return stream.makefile("rb").read(size) == data
     return False

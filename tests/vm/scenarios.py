@@ -21,13 +21,20 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
             starts.no_false_drops,
             protocol.clients_native,
             bursts.bursts_native,
+            starts.busy_poll,
             jumbo.jumbo_frames,
             step_down.mtu_raised,
         ],
     ),
     "virtio-6.1": (
         Machine("6.1", "virtio"),
-        [protocol.clients_native, protocol.clients_generic, bursts.bursts_native, bursts.bursts_generic],
+        [
+            protocol.clients_native,
+            protocol.clients_generic,
+            bursts.bursts_native,
+            bursts.bursts_generic,
+            starts.busy_poll,
+        ],
     ),
     "stacked": (
         Machine("new", "igb", nics=2),

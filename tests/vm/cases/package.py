@@ -6,11 +6,12 @@ from typing import Iterator
 import clients
 from appliance import Appliance
 from cases.service import best_mode, check_service
-from cases.starts import EX_CONFIG, WRONG_LISTEN
+from cases.starts import WRONG_LISTEN
 from guest import HERE, Guest, host
 from report import check, eventually, wait
 
 RESTART_SECONDS = 2
+EX_CONFIG = 78
 
 
 def unit(guest: Guest, name: str) -> str:

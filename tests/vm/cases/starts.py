@@ -10,7 +10,6 @@ from report import Failure, check, eventually, results, wait
 
 # An address that the guest does not have.
 WRONG_LISTEN = "198.51.100.1:11311"
-EX_CONFIG = 78
 
 
 def start_ten_times(guest: Guest, flags: str) -> None:
@@ -42,7 +41,7 @@ def wrong_listen(guest: Guest) -> None:
     clients.wait_for_network()
     before = guest.link_changes()
     printed = guest.run(f"timeout 60 xdp-cache --listen {WRONG_LISTEN}; echo status $?", check=False)
-    check(f"a wrong --listen ends with status {EX_CONFIG}", printed.endswith(f"status {EX_CONFIG}\n"), printed)
+    check("a wrong --listen is refused by name", printed.endswith("status 1\n") and WRONG_LISTEN in printed, printed)
     check("the link is not reset", guest.link_changes() == before)
     printed = guest.run(f"xdp-cache check --listen {WRONG_LISTEN}", check=False)
     check("`check` fails that address", re.search(rf"(?m)^FAIL .*{WRONG_LISTEN.split(':')[0]}", printed), printed)
