@@ -30,6 +30,16 @@ fn same_as_memcached(options: &str, scenario: impl Fn(&Lab, &mut Tcp, &Udp) -> V
     }
 }
 
+/// The datagrams of a retrieval's reply, however long they take.
+fn datagrams_until_end(udp: &Udp) -> Vec<Vec<u8>> {
+    let mut datagrams: Vec<Vec<u8>> = Vec::new();
+    while !datagrams.last().is_some_and(|last| last.ends_with(b"END\r\n")) {
+        datagrams.push(udp.receive(TIMEOUT).expect("the rest of the reply"));
+    }
+    datagrams.extend(udp.drain());
+    datagrams
+}
+
 #[test]
 fn datagrams_that_memcached_drops_and_a_write_behind_a_get() {
     same_as_memcached("", |_, _, udp| {
@@ -53,7 +63,7 @@ fn a_million_byte_value_over_udp() {
     same_as_memcached("", |_, tcp, udp| {
         tcp.set("big", &"0123456789".repeat(100_000));
         udp.send(1, "get big\r\n");
-        let datagrams = udp.drain();
+        let datagrams = datagrams_until_end(udp);
         assert_eq!(datagrams.len(), 719);
         datagrams
     });
@@ -71,7 +81,7 @@ fn a_get_of_ten_thousand_keys() {
         let get =
             format!("get{}\r\n", (0..10_000).map(|key| format!(" {key}")).collect::<String>());
         udp.send(1, &get);
-        [udp.drain(), vec![tcp.ask(&get).into(), tcp.ask(&get).into()]].concat()
+        [datagrams_until_end(udp), vec![tcp.ask(&get).into(), tcp.ask(&get).into()]].concat()
     });
 }
 
