@@ -16,6 +16,7 @@ use tracing::{info, warn};
 use crate::cache::Pause;
 use crate::server::backend::{Endpoint, Probe, ProbeError, ServerConnection, Settings};
 use crate::server::metrics::Status;
+use crate::server::preflight::handshake;
 use take_over::TakeOver;
 
 const INTERVAL: Duration = Duration::from_millis(400);
@@ -50,7 +51,16 @@ impl BackendWatch {
     ) -> Result<Self> {
         let pause = Some(status.context.shared.table.pause());
         sleep(SETTLING_TIME);
-        let foreign = probe.sockets()?.foreign(&status.context.connector.own_ends(), &[]);
+        let mut settings = settings.clone();
+        let sockets = match probe.sockets() {
+            Ok(sockets) => sockets,
+            // memcached's `idle_timeout` may have closed the connection during a slow start.
+            Err(_) => {
+                (probe, settings) = handshake(&status.context.connector)?;
+                probe.sockets()?
+            }
+        };
+        let foreign = sockets.foreign(&status.context.connector.own_ends(), &[]);
         let take_over = if options.take_over {
             TakeOver::new(&foreign, options.user.as_deref())?
         } else {
@@ -65,7 +75,7 @@ impl BackendWatch {
             pause,
             status,
         };
-        watch.apply(settings);
+        watch.apply(&settings);
         Ok(watch)
     }
 
