@@ -46,6 +46,17 @@ impl Buffer {
         }
     }
 
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.data.capacity()
+    }
+
+    /// Gives back all the memory that it can.
+    pub fn shrink(&mut self) {
+        self.data.drain(..std::mem::take(&mut self.start));
+        self.data.shrink_to_fit();
+    }
+
     pub fn clear(&mut self) {
         self.consume(self.len());
     }

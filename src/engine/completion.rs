@@ -1,8 +1,9 @@
-//! The engine's side of its connections to memcached: what is to be sent, and what comes back.
+//! The engine's side of its links to memcached: what is to be sent, and what comes back.
 
+use super::memory::{MAX_BACKLOG, SMALL};
 use super::pipeline::{Fetch, Invalidation, LinkId, Pending, Pipeline, Waiter};
 use super::session::State;
-use super::{Counter, Engine, Timestamp};
+use super::{Counter, Engine, Timestamp, Transport};
 use crate::cache::Key;
 use crate::protocol::fetch::{self, Fetched};
 use crate::protocol::{Change, Ending, Framing, Garbled, Recache, succeeded};
@@ -39,6 +40,7 @@ impl Engine {
         now: Timestamp,
     ) -> Result<(), Garbled> {
         let link = link.into();
+        self.now = now;
         self.prefetch_fills(link);
         let mut partial = std::mem::take(&mut self.dispatcher.pipelines[link.index()].partial);
         if partial.len() == 0 {
@@ -50,7 +52,7 @@ impl Engine {
             partial.advance(used);
         }
         self.dispatcher.pipelines[link.index()].partial = partial;
-        self.unblock();
+        self.unblock(link);
         Ok(())
     }
 
@@ -72,22 +74,8 @@ impl Engine {
         let pipeline = &mut self.dispatcher.pipelines[link.index()];
         pipeline.unsent.clear();
         pipeline.partial.clear();
-        self.unblock();
+        self.unblock(link);
         had_write
-    }
-
-    /// Ends every connection, as memcached's exit would have.
-    pub(super) fn abort_streams(&mut self) {
-        if self.sessions.len() == self.sessions.datagrams() {
-            return;
-        }
-        let streams =
-            self.sessions.iter().filter(|(_, session)| session.transport == super::Transport::Tcp);
-        for id in streams.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.sessions.get(id).into_iter().for_each(|session| session.abort());
-            self.sessions.account(id);
-            self.sessions.mark_ready(id);
-        }
     }
 
     /// Starts loading what the next fills will touch, so that their cache misses overlap.
@@ -107,33 +95,31 @@ impl Engine {
                 self.release(invalidation, false, now);
                 waiter.into_iter().for_each(|waiter| self.fail_session(waiter));
             }
-            Pending::Ping => {}
+            Pending::Ping(answer) => {
+                answer.into_iter().for_each(|(waiter, ..)| self.fail_session(waiter))
+            }
         }
     }
 
     fn fail_session(&mut self, waiter: Waiter) {
-        if let Some(session) = self
-            .sessions
-            .get(waiter.session)
-            .filter(|session| session.progress.replies.awaited() > 0)
+        if let Some(session) = self.sessions.get(waiter.session)
+            && waiter.slot >= session.progress.replies.first_slot()
         {
             session.fail();
             self.sessions.mark_ready(waiter.session);
+            self.account(waiter.session);
             self.dispatcher.metrics.add(Counter::DropBackend);
         }
     }
 
-    fn unblock(&mut self) {
-        if self.blocked.is_empty()
-            || self.dispatcher.pipelines.iter().all(|pipeline| pipeline.is_full())
-        {
+    #[inline]
+    fn unblock(&mut self, link: LinkId) {
+        if self.pipeline(link).is_full() {
             return;
         }
-        for id in self.blocked.drain(..) {
-            if let Some(session) = self
-                .sessions
-                .get(id)
-                .filter(|session| matches!(session.progress.state, State::Blocked))
+        while let Some(id) = self.blocked[link.index()].pop_front() {
+            if let Some(session) = self.sessions.get(id)
+                && matches!(session.progress.state, State::Blocked)
             {
                 session.progress.state = State::Running;
                 self.sessions.mark_ready(id);
@@ -171,16 +157,19 @@ impl Engine {
                     return Ok(None);
                 };
                 if let Some(Pending::Fetch(fetch)) = &pipeline.pop() {
-                    self.finish_fetch(fetch, fetched, len, now);
+                    self.finish_fetch(link, fetch, fetched, len, now);
                 }
                 return Ok(Some(len));
             }
             Pending::Forward { framing, .. } => *framing,
-            Pending::Ping => Framing::Single,
+            Pending::Ping(_) => Framing::Single,
         };
         let Some((reply, len)) = framing.split(input, &self.dispatcher.shared.sentinel)? else {
             return Ok(None);
         };
+        if matches!(pipeline.front(), Some(Pending::Ping(_))) && reply != fetch::PONG {
+            return Err(Garbled);
+        }
         match pipeline.pop() {
             Some(Pending::Forward { invalidation, waiter, delivery, .. }) => {
                 self.release(invalidation, succeeded(reply), now);
@@ -192,8 +181,13 @@ impl Engine {
                     });
                 }
             }
-            _ if reply == fetch::PONG => {}
-            _ => return Err(Garbled),
+            Some(Pending::Ping(Some((waiter, bytes, ending)))) => {
+                self.deliver(waiter, reply.len(), now, |out| {
+                    out.extend_from_slice(&bytes);
+                    ending
+                });
+            }
+            _ => {}
         }
         Ok(Some(len))
     }
@@ -220,13 +214,21 @@ impl Engine {
         }
     }
 
-    fn finish_fetch(&mut self, fetch: &Fetch, fetched: Fetched<'_>, size: usize, now: Timestamp) {
+    fn finish_fetch(
+        &mut self,
+        link: LinkId,
+        fetch: &Fetch,
+        fetched: Fetched<'_>,
+        size: usize,
+        now: Timestamp,
+    ) {
         let (shared, metrics) = (&*self.dispatcher.shared, &mut self.dispatcher.metrics);
         metrics
             .miss_latency
             .saturating_record_n(now.0.saturating_sub(fetch.sent.0), fetch.readers.len() as u64);
         let key = Key { bytes: &fetch.key, hash: fetch.hash };
         let mut item = if let Fetched::Found(item) = fetched { Some(item) } else { None };
+        shared.sizes.note(key.hash, size);
         if item.is_some_and(|item| item.recache.stale) {
             shared.stale.mark(key.hash);
         } else if let (Some(item), Some(write_version)) = (&item, fetch.write_version)
@@ -235,25 +237,33 @@ impl Engine {
             shared.stale.unmark(key.hash);
             metrics.add(Counter::Fills);
         }
+        let mut uses = 0;
         for (waiter, format) in &fetch.readers {
             let delivered = self.deliver(*waiter, size, now, |out| {
-                if let Fetched::Failed(error) = fetched
-                    && format.is_meta()
-                {
-                    out.extend_from_slice(error);
-                    return Ending::Message;
+                if let Fetched::Failed(error) = fetched {
+                    return format.write_failure(key.bytes, error, out);
                 }
                 format.write(key.bytes, item.as_ref(), out)
             });
+            uses += u64::from(delivered);
             if let Some(item) =
                 item.as_mut().filter(|item| item.recache.won && format.is_meta() && delivered)
             {
                 item.recache = Recache { taken: true, won: false, ..item.recache };
             }
         }
+        // memcached has counted one get.
+        match (uses, item.is_some()) {
+            (1, _) => {}
+            (0, true) => self.dispatcher.metrics.add(Counter::UnusedFound),
+            (0, false) => self.dispatcher.metrics.add(Counter::UnusedAbsent),
+            (_, true) => self.dispatcher.metrics.add_many(Counter::CoalescedFound, uses - 1),
+            (_, false) => self.dispatcher.metrics.add_many(Counter::CoalescedAbsent, uses - 1),
+        }
         if let Some(item) = item.filter(|item| item.recache.won) {
             self.dispatcher.forward(
                 fetch::return_token(key.bytes, item.cas, &mut self.scratch),
+                link,
                 None,
                 now,
             );
@@ -271,10 +281,65 @@ impl Engine {
         write: impl FnOnce(&mut Vec<u8>) -> Ending,
     ) -> bool {
         let Some(session) = self.sessions.get(waiter.session) else { return false };
+        let Some(expected_size) = session.progress.replies.expected_size(waiter.slot) else {
+            return false;
+        };
         session.note_reply_size(size);
-        let wanted = session.progress.replies.complete(waiter.slot, write);
+        let wanted = size <= expected_size + SMALL || !self.drop_unexpected(waiter);
+        if wanted {
+            self.complete(waiter, now, write);
+        }
         self.sessions.mark_ready(waiter.session);
-        self.account(waiter.session, now);
+        self.account(waiter.session);
         wanted
+    }
+
+    /// Gives a session its reply, and checks the hits that waited for it.
+    #[inline(always)]
+    fn complete(
+        &mut self,
+        waiter: Waiter,
+        now: Timestamp,
+        write: impl FnOnce(&mut Vec<u8>) -> Ending,
+    ) {
+        let Some(session) = self.sessions.get(waiter.session) else { return };
+        let (table, metrics) = (&self.dispatcher.shared.table, &mut self.dispatcher.metrics);
+        let replies = &mut session.progress.replies;
+        if replies.output.len() == 0 {
+            session.active_at = now;
+        }
+        replies.complete(write);
+        let hits =
+            if session.transport == Transport::Udp { Counter::UdpHits } else { Counter::TcpHits };
+        let all_passed = replies.release(|check| {
+            let passes = table.write_version(check.hash) == Some(check.write_version)
+                && now.millis() < check.expires;
+            metrics.add(if passes { hits } else { Counter::RepeatedReads });
+            passes
+        });
+        if all_passed {
+            session.input.commit(replies.first_slot());
+        } else if !session.repeat_reads() {
+            debug_assert!(false, "only reads run behind an unchecked hit");
+            session.fail();
+        }
+    }
+
+    /// Drops a reply that is much larger than expected, if there is no room for it and that does no
+    /// harm. Returns whether it did.
+    #[cold]
+    fn drop_unexpected(&mut self, waiter: Waiter) -> bool {
+        let Some(session) = self.sessions.get(waiter.session) else { return true };
+        if session.progress.replies.backlog() < MAX_BACKLOG && !self.memory.replies_are_full() {
+            return false;
+        } else if session.repeat_reads() {
+            self.dispatcher.metrics.add(Counter::RepeatedReads);
+        } else if session.transport == Transport::Udp && self.memory.replies_are_full() {
+            session.abort();
+            self.dispatcher.metrics.add(Counter::DropMemory);
+        } else {
+            return false;
+        }
+        true
     }
 }

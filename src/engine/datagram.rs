@@ -3,6 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::dispatch::Caller;
+use super::memory::SMALL;
 use super::{Counter, Engine, SessionId, Timestamp, Transport};
 use crate::cache::Key;
 use crate::protocol::{Decoder, Effect, Forward, Item, ReplyFormat, Request, udp};
@@ -36,30 +38,47 @@ impl Engine {
         format: ReplyFormat,
         now: Timestamp,
     ) -> Option<SessionId> {
-        let refuse = self.sessions.datagrams() >= MAX_WAITING;
-        let (id, session) = self.sessions.open(Transport::Udp);
-        (session.request_id, session.active_at) = (request_id, now);
-        if self.dispatcher.miss(key, format, id, &mut session.progress, refuse, now).is_err() {
+        let may_ask = self.sessions.count(Transport::Udp) < MAX_WAITING;
+        let (id, session) = self.sessions.open(Transport::Udp, now);
+        session.request_id = request_id;
+        let is_gets = matches!(format, ReplyFormat::Classic { cas: true, .. });
+        let len = udp::HEADER + b"get \r\n".len() + usize::from(is_gets) + key.bytes.len();
+        self.dispatcher.metrics.add_many(Counter::BytesRead, len as u64);
+        let may_ask_large = self.memory.admits_large_reply(session);
+        let mut caller = Caller {
+            id,
+            progress: &mut session.progress,
+            may_ask,
+            may_ask_large,
+            may_hit_early: false,
+        };
+        if self.dispatcher.miss(key, format, &mut caller, now).is_err() {
             self.sessions.close(id);
             self.dispatcher.metrics.add(Counter::DropOverload);
             return None;
+        }
+        if session.progress.replies.expected_bytes() > 0 {
+            self.memory.record(session);
         }
         Some(id)
     }
 
     /// Starts on any datagram, and returns its session unless it was dropped.
     pub fn datagram_received(&mut self, datagram: &[u8], now: Timestamp) -> Option<SessionId> {
+        self.dispatcher.metrics.add_many(Counter::BytesRead, datagram.len() as u64);
         let Some((request_id, commands)) = udp::parse_request(datagram) else {
             self.dispatcher.metrics.add(Counter::DropMalformed);
             return None;
         };
-        if self.sessions.datagrams() >= 2 * MAX_WAITING {
+        if self.sessions.count(Transport::Udp) >= 2 * MAX_WAITING
+            || (commands.len() > SMALL && self.memory.requests_are_full())
+        {
             self.dispatcher.metrics.add(Counter::DropOverload);
             return None;
         }
-        let (id, session) = self.sessions.open(Transport::Udp);
-        (session.request_id, session.active_at) = (request_id, now);
-        session.receive(commands);
+        let (id, session) = self.sessions.open(Transport::Udp, now);
+        session.request_id = request_id;
+        session.input.receive(commands);
         // At once, so that its writes take their holds before the next datagram is looked at.
         self.advance(id, now);
         self.sessions.mark_ready(id);
@@ -107,13 +126,16 @@ impl Engine {
             let header = udp::header(session.request_id, session.sequence, len);
             if !self.dispatcher.shared.limiter.may_send(&peer, udp::HEADER + end - start, now) {
                 self.dispatcher.metrics.add(Counter::DropReplyLimit);
-                self.sessions.close(id);
+                self.close(id);
                 return Drained::All;
             }
             if !send([&header, &replies.output.bytes()[start..end]]) {
                 drained = Drained::Blocked;
                 break;
             }
+            self.dispatcher
+                .metrics
+                .add_many(Counter::BytesWritten, (udp::HEADER + end - start) as u64);
             (session.sequence, session.active_at) = (session.sequence + 1, now);
             if end == len {
                 messages.pop_front();
@@ -122,28 +144,24 @@ impl Engine {
             }
         }
         if session.is_finished() {
-            self.sessions.close(id);
-        } else if drained == Drained::Blocked
-            || (!session.needs_input
-                && session.may_run()
-                && session.progress.replies.awaited() == 0)
-        {
+            self.close(id);
+            return drained;
+        }
+        self.memory.record(session);
+        let can_go_on = !session.needs_input
+            && session.may_run(self.memory.allowance())
+            && session.progress.replies.awaited() == 0;
+        if drained == Drained::Blocked || can_go_on {
             self.sessions.mark_ready(id);
         }
+        self.wake_waiting();
         drained
     }
 
     pub(super) fn expire_datagrams(&mut self, now: Timestamp) {
-        if self.sessions.datagrams() == 0 {
-            return;
-        }
-        let waiting =
-            self.sessions.iter().filter(|(_, session)| session.transport == Transport::Udp);
-        let late: Vec<SessionId> = waiting
-            .filter(|(_, session)| now.since(session.active_at) > TIMEOUT)
-            .map(|(id, _)| id)
-            .collect();
+        let late =
+            self.sessions.select(Transport::Udp, |session| now.since(session.active_at) > TIMEOUT);
         self.dispatcher.metrics.add_many(Counter::DropTimeout, late.len() as u64);
-        late.into_iter().for_each(|id| self.sessions.close(id));
+        late.into_iter().for_each(|id| self.close(id));
     }
 }

@@ -4,11 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::pipeline::{Fetch, Invalidation, Pending, Pipeline, Waiter};
+use super::eviction::{ITEM_OVERHEAD, WRITE_STEP};
+use super::memory::SMALL;
+use super::pipeline::{Fetch, Invalidation, LinkId, Pending, Pipeline, Waiter};
+use super::replies::{HitCheck, Slot};
 use super::session::{Progress, State};
 use super::shared::cached_item;
 use super::{Counter, SessionId, Shared, ThreadMetrics, Timestamp};
-use crate::cache::{Key, Lookup, MAX_VALUE, ValueBuffer};
+use crate::cache::{Key, Lookup, MAX_VALUE, Meta, ValueBuffer};
 use crate::protocol::{
     Change, Effect, Ending, Forward, Item, Protocol, ReplyFormat, Request, Scratch, Ttl, fetch,
 };
@@ -16,20 +19,67 @@ use crate::protocol::{
 const RECENT_FETCHES: usize = 1024;
 /// An older fetch may bring an item that has since expired, so it takes no more readers.
 const MAX_COALESCING_AGE: Duration = Duration::from_millis(50);
+/// Bounds the copies that one reply makes.
+const MAX_READERS: usize = 64;
+/// A request or reply of this size takes a bulk link.
+const BULK_SIZE: usize = 64 << 10;
 
-/// Why a request cannot run yet. Nothing has been done for it.
+/// What a request has to wait for. Nothing has been done for it.
 pub enum Wait {
-    ForReplies,
-    ForRoom,
+    Replies,
+    Pipeline(LinkId),
+    Memory,
+}
+
+/// What running a request means for repeating it and the reads before it.
+pub enum Ran {
+    /// Nothing was asked of memcached, and the reply is final.
+    Locally,
+    /// A read whose reply, in this slot, may yet be dropped.
+    Repeatable(Slot),
+    /// Nothing up to here can be run again.
+    Irrevocably,
+}
+
+/// A session, and what it may do at the moment.
+pub struct Caller<'a> {
+    pub id: SessionId,
+    pub progress: &'a mut Progress,
+    pub may_ask: bool,
+    pub may_ask_large: bool,
+    /// Reads that are being repeated go to memcached rather than risk a second repeat.
+    pub may_hit_early: bool,
+}
+
+impl Caller<'_> {
+    #[inline]
+    fn is_udp(&self) -> bool {
+        self.progress.replies.messages.is_some()
+    }
+
+    /// If an unchecked hit failed its check, nothing could be put back before this request.
+    #[inline]
+    fn await_checks(&self) -> Result<(), Wait> {
+        if self.progress.replies.has_unchecked_hits() { Err(Wait::Replies) } else { Ok(()) }
+    }
+
+    fn answer(&mut self, bytes: &[u8], ending: Ending) {
+        self.progress.replies.push(|out| {
+            out.extend_from_slice(bytes);
+            ending
+        });
+    }
 }
 
 pub struct Dispatcher {
     pub shared: Arc<Shared>,
     pub metrics: ThreadMetrics,
-    pub pipelines: [Pipeline; super::LinkId::ALL.len()],
+    pub pipelines: [Pipeline; LinkId::ALL.len()],
     /// By hash, the number of the latest fetch.
     recent_fetches: Box<[u64; RECENT_FETCHES]>,
     value: Box<ValueBuffer>,
+    /// Bytes stored that [`Shared`] has not been told of.
+    written: usize,
 }
 
 impl Dispatcher {
@@ -40,59 +90,68 @@ impl Dispatcher {
             pipelines: Default::default(),
             recent_fetches: Box::new([0; RECENT_FETCHES]),
             value: Box::new([0; MAX_VALUE]),
+            written: 0,
         }
     }
 
-    /// `refuse` turns away whatever needs memcached.
+    /// `is_whole` is false for a request whose end is yet to arrive, and will be skipped.
     #[inline]
     pub fn run(
         &mut self,
         request: Request<'_>,
-        id: SessionId,
-        progress: &mut Progress,
-        refuse: bool,
+        is_whole: bool,
+        caller: &mut Caller<'_>,
         now: Timestamp,
-    ) -> Result<(), Wait> {
-        let is_udp = progress.replies.messages.is_some();
+    ) -> Result<Ran, Wait> {
         match request {
-            Request::Read(key, format) => {
-                let key = self.shared.table.key(key);
-                match self
-                    .look_up(key, now)
-                    .filter(|item| item.ttl == Ttl::Never || !format.wants_ttl())
-                {
-                    Some(item) => {
-                        progress.replies.push(|out| format.write(key.bytes, Some(&item), out));
-                        self.metrics.add(if is_udp { Counter::UdpHits } else { Counter::TcpHits });
-                    }
-                    None => self.miss(key, format, id, progress, refuse, now)?,
-                }
+            Request::Read(key, format) => return self.read(key, format, caller, now),
+            Request::Answer(bytes, ending) if is_noop(bytes) && !self.may_answer_noop(caller) => {
+                let (link, waiter) = self.reserve(Protocol::Text, 0, 0, caller)?;
+                let answer = (waiter, bytes.into(), ending);
+                caller.progress.last_request = self.pipelines[link.index()].ping_for(Some(answer));
             }
-            Request::Forward(forward) => {
-                let waiter = self.reserve(forward.protocol, id, progress, refuse)?;
-                self.forward(forward, Some(waiter), now);
+            Request::Answer(bytes, ending) if is_whole => {
+                caller.answer(bytes, ending);
+                return Ok(Ran::Locally);
             }
-            Request::Answer(bytes, ending) => answer(progress, bytes, ending),
+            Request::Answer(bytes, ending) => {
+                caller.await_checks()?;
+                caller.answer(bytes, ending);
+            }
+            Request::Forward(forward) => self.forward_for(forward, caller, now)?,
             Request::Close(bytes, ending) => {
-                answer(progress, bytes, ending);
-                progress.state = State::Closing;
+                caller.await_checks()?;
+                caller.answer(bytes, ending);
+                caller.progress.state = State::Closing;
             }
-            Request::Tunnel(..) if is_udp => answer(progress, b"ERROR\r\n", Ending::Message),
-            Request::Tunnel(..) if progress.replies.awaited() > 0 => return Err(Wait::ForReplies),
+            Request::Tunnel(..) if caller.is_udp() => {
+                caller.answer(b"ERROR\r\n", Ending::Message);
+                return Ok(Ran::Locally);
+            }
+            Request::Tunnel(..) if caller.progress.replies.awaited() > 0 => {
+                return Err(Wait::Replies);
+            }
             Request::Tunnel(line, tunnel) => {
-                progress.state = State::WantsTunnel(line.into(), tunnel)
+                caller.progress.state = State::WantsTunnel(line.into(), tunnel)
             }
         }
-        Ok(())
+        Ok(Ran::Irrevocably)
+    }
+
+    /// A no-op that ends a batch only marks its end. One by itself asks whether memcached is well.
+    fn may_answer_noop(&self, caller: &Caller<'_>) -> bool {
+        let replies = &caller.progress.replies;
+        replies.awaited() > 0 || !(replies.is_empty() || self.shared.table.is_paused())
     }
 
     #[inline(always)]
-    pub fn look_up(&mut self, key: Key<'_>, now: Timestamp) -> Option<Item<'_>> {
+    fn read_table(&mut self, key: Key<'_>, now: Timestamp) -> Option<(Meta, usize)> {
         if self.shared.sampling.load(Relaxed) {
             self.metrics.sample(key.bytes);
         }
         match self.shared.table.read(key, now.millis(), &mut self.value) {
-            Lookup::Hit(meta, len) => return Some(cached_item(meta, &self.value[..len])),
+            Lookup::Hit(meta, len) if self.shared.is_current(meta) => return Some((meta, len)),
+            Lookup::Hit(..) => self.metrics.add(Counter::Revalidations),
             Lookup::Expired => self.metrics.add(Counter::Expiries),
             Lookup::Miss => {}
         }
@@ -100,97 +159,194 @@ impl Dispatcher {
     }
 
     #[inline(always)]
+    pub fn look_up(&mut self, key: Key<'_>, now: Timestamp) -> Option<Item<'_>> {
+        let (meta, len) = self.read_table(key, now)?;
+        Some(cached_item(meta, &self.value[..len]))
+    }
+
+    #[inline]
+    fn read(
+        &mut self,
+        key: &[u8],
+        format: ReplyFormat,
+        caller: &mut Caller<'_>,
+        now: Timestamp,
+    ) -> Result<Ran, Wait> {
+        let key = self.shared.table.key(key);
+        let is_early = caller.progress.replies.awaited() > 0;
+        let write_version = (is_early && caller.may_hit_early)
+            .then(|| self.shared.table.write_version(key.hash))
+            .flatten();
+        if (!is_early || write_version.is_some())
+            && let Some((meta, len)) = self.read_table(key, now)
+            && let item = cached_item(meta, &self.value[..len])
+            && (item.ttl == Ttl::Never || !format.wants_ttl())
+        {
+            let write = |out: &mut Vec<u8>| format.write(key.bytes, Some(&item), out);
+            if let Some(write_version) = write_version {
+                let check = HitCheck { hash: key.hash, write_version, expires: meta.expires };
+                return Ok(Ran::Repeatable(caller.progress.replies.push_unchecked(check, write)));
+            }
+            caller.progress.replies.push(write);
+            self.metrics.add(if caller.is_udp() { Counter::UdpHits } else { Counter::TcpHits });
+            return Ok(Ran::Locally);
+        }
+        self.miss(key, format, caller, now)
+    }
+
+    #[inline(always)]
     pub fn miss(
         &mut self,
         key: Key<'_>,
         format: ReplyFormat,
-        id: SessionId,
-        progress: &mut Progress,
-        refuse: bool,
+        caller: &mut Caller<'_>,
         now: Timestamp,
-    ) -> Result<(), Wait> {
-        let is_marked = !format.is_meta() && self.shared.stale.contains(key.hash);
-        let protocol = if is_marked { format.protocol() } else { Protocol::Text };
-        let waiter = self.reserve(protocol, id, progress, refuse)?;
-        if is_marked {
-            self.read_without_token(key, (waiter, format), now);
+    ) -> Result<Ran, Wait> {
+        let ran = if self.shared.stale.contains(key.hash) {
+            self.read_stale(key, format, caller, now)?
         } else {
-            self.fetch(key, (waiter, format), now);
-        }
-        let is_udp = progress.replies.messages.is_some();
-        self.metrics.add(if is_udp { Counter::UdpMisses } else { Counter::TcpMisses });
-        Ok(())
+            Ran::Repeatable(self.fetch(key, format, caller, now)?)
+        };
+        self.metrics.add(if caller.is_udp() { Counter::UdpMisses } else { Counter::TcpMisses });
+        Ok(ran)
     }
 
+    /// An `mg` may win the item's recache token, and so runs once. Other reads must not take it.
     #[cold]
-    fn read_without_token(
+    fn read_stale(
         &mut self,
         key: Key<'_>,
-        (waiter, format): (Waiter, ReplyFormat),
+        format: ReplyFormat,
+        caller: &mut Caller<'_>,
         now: Timestamp,
-    ) {
-        if let Some(forward) = format.without_token(key.bytes, &mut Scratch::default()) {
-            self.forward(forward, Some(waiter), now);
+    ) -> Result<Ran, Wait> {
+        caller.await_checks()?;
+        match format.without_token(key.bytes, &mut Scratch::default()) {
+            Some(forward) => self.forward_for(forward, caller, now)?,
+            None => _ = self.fetch(key, format, caller, now)?,
         }
+        Ok(Ran::Irrevocably)
     }
 
-    #[inline]
+    /// Chooses a link for a request, and gives its reply a slot.
+    #[inline(always)]
     fn reserve(
         &self,
         protocol: Protocol,
-        session: SessionId,
-        progress: &mut Progress,
-        refuse: bool,
-    ) -> Result<Waiter, Wait> {
-        if progress.protocol != protocol && progress.replies.awaited() > 0 {
-            return Err(Wait::ForReplies);
+        request_size: usize,
+        reply_size: usize,
+        caller: &mut Caller<'_>,
+    ) -> Result<(LinkId, Waiter), Wait> {
+        let progress = &mut *caller.progress;
+        let is_waiting = progress.replies.awaited() > 0;
+        let bulk = request_size.max(reply_size) >= BULK_SIZE || (is_waiting && progress.link.bulk);
+        let link = LinkId { protocol, bulk };
+        if is_waiting && progress.link != link {
+            return Err(Wait::Replies);
+        } else if !caller.may_ask || self.pipelines[link.index()].is_full() {
+            return Err(Wait::Pipeline(link));
+        } else if reply_size > SMALL && !caller.may_ask_large {
+            return Err(Wait::Memory);
         }
-        if refuse || self.pipelines[protocol as usize].is_full() {
-            return Err(Wait::ForRoom);
-        }
-        progress.protocol = protocol;
-        Ok(Waiter { session, slot: progress.replies.reserve() })
+        progress.link = link;
+        Ok((link, Waiter { session: caller.id, slot: progress.replies.reserve(reply_size) }))
     }
 
     #[inline(always)]
-    fn fetch(&mut self, key: Key<'_>, reader: (Waiter, ReplyFormat), now: Timestamp) {
+    fn fetch(
+        &mut self,
+        key: Key<'_>,
+        format: ReplyFormat,
+        caller: &mut Caller<'_>,
+        now: Timestamp,
+    ) -> Result<Slot, Wait> {
+        let reply_size = caller.progress.reply_size.max(self.shared.sizes.get(key.hash));
+        let not_before =
+            if caller.progress.replies.awaited() > 0 { caller.progress.last_request } else { 0 };
+        let (link, waiter) = self.reserve(Protocol::Text, 0, reply_size, caller)?;
         let write_version = self.shared.table.write_version(key.hash);
-        let pipeline = &mut self.pipelines[Protocol::Text as usize];
+        let pipeline = &mut self.pipelines[link.index()];
         let recent = &mut self.recent_fetches[key.hash as usize % RECENT_FETCHES];
-        // Equal write versions mean that no write has touched the key since that fetch was queued.
+        // Coalescing: the earlier fetch must run after the session's own requests, and equal write
+        // versions mean that no write has touched the key since it was queued.
         if let Some(Pending::Fetch(earlier)) = pipeline.request(*recent)
             && earlier.hash == key.hash
             && *earlier.key == *key.bytes
+            && *recent >= not_before
             && write_version.is_some()
             && earlier.write_version == write_version
             && now.since(earlier.sent) < MAX_COALESCING_AGE
+            && earlier.readers.len() < MAX_READERS
         {
-            earlier.readers.push(reader);
+            earlier.readers.push((waiter, format));
             self.metrics.add(Counter::CoalescedFetches);
-            return;
+        } else {
+            let out = pipeline.unsent.tail();
+            if self.shared.dialect().extstore {
+                fetch::write_tagged_request(key.bytes, format.bumps(), &self.shared.sentinel, out);
+            } else {
+                fetch::write_request(key.bytes, format.bumps(), out);
+            }
+            *recent = pipeline.push(Pending::Fetch(Fetch {
+                key: smallvec::SmallVec::from_slice(key.bytes),
+                hash: key.hash,
+                write_version,
+                sent: now,
+                readers: [(waiter, format)].into(),
+            }));
+            self.metrics.add(Counter::Fetches);
         }
-        fetch::write_request(key.bytes, reader.1.bumps(), pipeline.unsent.tail());
-        let fetch = Fetch {
-            key: smallvec::SmallVec::from_slice(key.bytes),
-            hash: key.hash,
-            write_version,
-            sent: now,
-            readers: [reader].into(),
-        };
-        *recent = pipeline.push(Pending::Fetch(fetch));
-        self.metrics.add(Counter::Fetches);
+        caller.progress.last_request = *recent;
+        Ok(waiter.slot)
     }
 
-    pub fn forward(&mut self, forward: Forward<'_>, waiter: Option<Waiter>, now: Timestamp) {
-        let Forward { protocol, head, body, framing, delivery, effect } = forward;
+    fn forward_for(
+        &mut self,
+        forward: Forward<'_>,
+        caller: &mut Caller<'_>,
+        now: Timestamp,
+    ) -> Result<(), Wait> {
+        caller.await_checks()?;
+        let reply_size = match forward.effect {
+            Effect::None => caller.progress.reply_size,
+            // `gat`, or an `mg` that writes, returns the item.
+            Effect::Write(key, Change::Other) => caller
+                .progress
+                .reply_size
+                .max(self.shared.sizes.get(self.shared.table.key(key).hash)),
+            _ => 0,
+        };
+        let (link, waiter) =
+            self.reserve(forward.protocol, forward.body.len(), reply_size, caller)?;
+        caller.progress.last_request = self.forward(forward, link, Some(waiter), now);
+        Ok(())
+    }
+
+    /// Returns the request's number on the link.
+    pub fn forward(
+        &mut self,
+        forward: Forward<'_>,
+        link: LinkId,
+        waiter: Option<Waiter>,
+        now: Timestamp,
+    ) -> u64 {
+        let Forward { head, body, framing, delivery, effect, .. } = forward;
         let shared = &*self.shared;
         let invalidation = match effect {
             Effect::None => Invalidation::None,
             Effect::Write(key, change) => {
                 let key = shared.table.key(key);
                 let hold = shared.table.hold(key);
-                if change == Change::MarkStale {
-                    shared.stale.mark(key.hash);
+                match change {
+                    Change::MarkStale => shared.stale.mark(key.hash),
+                    Change::Replace => shared.sizes.note(key.hash, body.len()),
+                    Change::Count | Change::Other => {}
+                }
+                if !body.is_empty() {
+                    self.written += key.bytes.len() + body.len() + ITEM_OVERHEAD;
+                }
+                if self.written >= WRITE_STEP {
+                    shared.eviction.note_written(std::mem::take(&mut self.written), &shared.table);
                 }
                 Invalidation::Key { hold, hash: key.hash, change }
             }
@@ -200,7 +356,7 @@ impl Dispatcher {
             }
         };
         self.metrics.add_many(Counter::Writes, (effect != Effect::None).into());
-        let pipeline = &mut self.pipelines[protocol as usize];
+        let pipeline = &mut self.pipelines[link.index()];
         // A `get` would have been sent by now; the fetch that stands for it has to be flushed.
         if matches!(effect, Effect::Write(_, Change::Count)) && pipeline.len() > 0 {
             pipeline.ping();
@@ -208,13 +364,10 @@ impl Dispatcher {
         for part in [head, body, framing.fence(&shared.sentinel)] {
             pipeline.unsent.tail().extend_from_slice(part);
         }
-        pipeline.push(Pending::Forward { invalidation, waiter, framing, delivery });
+        pipeline.push(Pending::Forward { invalidation, waiter, framing, delivery })
     }
 }
 
-fn answer(progress: &mut Progress, bytes: &[u8], ending: Ending) {
-    progress.replies.push(|out| {
-        out.extend_from_slice(bytes);
-        ending
-    });
+fn is_noop(answer: &[u8]) -> bool {
+    matches!(answer, b"MN\r\n" | [0x81, 0x0a, ..])
 }

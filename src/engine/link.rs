@@ -183,6 +183,9 @@ impl Link {
         if self.state != State::Open {
             return;
         }
+        if !engine.accepts_replies() && engine.in_flight(self.id) > 0 {
+            self.active_at = now;
+        }
         let silence = now.since(self.active_at);
         if engine.in_flight(self.id) == 0 {
             if self.id.protocol == Protocol::Text && silence > PING_AFTER {

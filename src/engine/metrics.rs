@@ -26,6 +26,12 @@ pub enum Counter {
     IdleCloses,
     BytesRead,
     BytesWritten,
+    /// Readers beyond the first that one fetch served, by its outcome.
+    CoalescedFound,
+    CoalescedAbsent,
+    /// Gets that memcached counted and no client had.
+    UnusedFound,
+    UnusedAbsent,
     DropMalformed,
     DropReflection,
     DropReplyLimit,
@@ -68,8 +74,14 @@ pub const TOTALS: &[(&str, &str, Counter)] = &[
 
 const COUNTERS: usize = Counter::KernelOther as usize + 1;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Counters([u64; COUNTERS]);
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([0; COUNTERS])
+    }
+}
 
 impl Index<Counter> for Counters {
     type Output = u64;

@@ -8,25 +8,36 @@
 //! Invariants:
 //! - A write holds its key from before it is sent until memcached has answered it, or else the
 //!   table is paused until memcached can no longer apply it.
-//! - A session's replies leave in the order of its requests, which are on one link at a time.
+//! - A session's requests take effect, and its replies leave, in order. Those at memcached are on
+//!   one link at a time; `replies` says how hits keep their place among them.
+//! - Memory is bounded by making sessions wait (`memory`), and no regular work visits every connection.
 //! - Nothing is cached while a link is unhealthy.
 
 mod buffer;
 mod completion;
 mod datagram;
 mod dispatch;
+#[allow(dead_code)]
+mod eviction;
+mod input;
 mod link;
+mod memory;
 mod metrics;
 mod no_cache;
 mod pipeline;
 mod replies;
 mod reply_limiter;
 mod session;
+mod session_table;
 mod shared;
+mod size_hints;
 mod stale;
+#[allow(dead_code)]
+mod statistics;
 mod stream;
 #[cfg(test)]
 mod tests;
+mod timers;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -38,32 +49,52 @@ pub use metrics::TOTALS;
 pub use metrics::{Counter, ThreadMetrics};
 pub use pipeline::LinkId;
 pub use reply_limiter::ReplyLimiter;
-pub use session::{BySession, SessionId, Transport};
+pub use session::Transport;
+pub use session_table::{BySession, SessionId};
 pub use shared::{Shared, Timestamp};
 
 use crate::protocol::Scratch;
-use dispatch::Dispatcher;
-use session::{Session, Sessions, State};
+use dispatch::{Caller, Dispatcher, Ran, Wait};
+use memory::Memory;
+use metrics::Counters;
+use session::{Session, State};
+use session_table::SessionTable;
+use statistics::ThreadStatistics;
+use timers::Timers;
 
 /// One thread's requests in progress.
 pub struct Engine {
     dispatcher: Dispatcher,
-    sessions: Sessions,
+    sessions: SessionTable,
+    memory: Memory,
+    timers: Timers,
     scratch: Scratch,
-    /// Streams that wait for room in a pipeline.
-    blocked: VecDeque<SessionId>,
+    /// For each link, the connections that wait for room in its pipeline.
+    blocked: [VecDeque<SessionId>; LinkId::ALL.len()],
     /// The key whose set was last asked to be loaded.
     prefetching: Option<u64>,
+    /// The latest time that it was given.
+    now: Timestamp,
+    /// All that [`Engine::report_metrics`] has handed over.
+    reported: Counters,
+    statistics: Arc<ThreadStatistics>,
 }
 
 impl Engine {
     pub fn new(shared: Arc<Shared>) -> Self {
+        let mut memory = Memory::default();
+        memory.limit = shared.buffer_limit();
         Self {
+            statistics: shared.statistics.add_thread(),
             dispatcher: Dispatcher::new(shared),
-            sessions: Sessions::default(),
+            sessions: SessionTable::default(),
+            memory,
+            timers: Timers::default(),
             scratch: Scratch::default(),
-            blocked: VecDeque::new(),
+            blocked: Default::default(),
             prefetching: None,
+            now: Timestamp::default(),
+            reported: Counters::default(),
         }
     }
 
@@ -77,9 +108,25 @@ impl Engine {
         &mut self.dispatcher.metrics
     }
 
+    /// Hands the metrics since the last report to `send`, which gives them back if it cannot take them.
+    pub fn report_metrics(&mut self, send: impl FnOnce(ThreadMetrics) -> Option<ThreadMetrics>) {
+        let counters = self.dispatcher.metrics.counters;
+        match send(std::mem::take(&mut self.dispatcher.metrics)) {
+            Some(unsent) => self.dispatcher.metrics = unsent,
+            None => self.reported += counters,
+        }
+    }
+
+    /// Makes this thread's counts so far show in the reply to `stats`, whichever thread gives it.
+    #[inline]
+    pub fn publish_statistics(&self) {
+        let counts = [&self.reported, &self.dispatcher.metrics.counters];
+        self.statistics.publish(counts, self.sessions.count(Transport::Tcp));
+    }
+
     /// Sessions that are open, and the bytes that they hold.
     pub fn load(&self) -> (usize, usize) {
-        (self.sessions.len(), self.sessions.buffered())
+        (self.sessions.len(), self.memory.used.total)
     }
 
     /// How many times [`Engine::next_ready`] has something to give.
@@ -91,9 +138,14 @@ impl Engine {
     #[inline]
     pub fn next_ready(&mut self, now: Timestamp) -> Option<(SessionId, Transport)> {
         let id = self.sessions.pop_ready()?;
-        let Session { transport, needs_input, .. } = *self.sessions.get(id)?;
-        // A datagram gets no more input.
-        if transport == Transport::Tcp || !needs_input {
+        let session @ &mut Session { transport, needs_input, .. } = self.sessions.get(id)?;
+        self.now = now;
+        if std::mem::take(&mut session.was_read) {
+            session.active_at = now;
+            self.advance(id, now);
+            self.pause_input_if_full(id);
+        } else if transport == Transport::Tcp || !needs_input {
+            // A datagram gets no more input.
             self.advance(id, now);
         }
         Some((id, transport))
@@ -105,74 +157,83 @@ impl Engine {
     }
 
     /// Ends a session. Its writes in flight still complete and release their holds.
+    #[inline]
     pub fn close(&mut self, id: SessionId) {
+        let Some(session) = self.sessions.get(id) else { return };
+        self.memory.forget(id, session);
+        self.timers.cancel(id, session);
         self.sessions.close(id);
+        self.wake_waiting();
+    }
+
+    /// Drops all that a session has, and has the event loop close it.
+    fn abort(&mut self, id: SessionId) {
+        self.sessions.get(id).into_iter().for_each(Session::abort);
+        self.sessions.mark_ready(id);
+        self.account(id);
     }
 
     /// Runs as many of a session's requests as its limits allow.
     fn advance(&mut self, id: SessionId, now: Timestamp) {
-        let overloaded = self.sessions.datagrams() > datagram::MAX_WAITING;
+        let overloaded = self.sessions.count(Transport::Udp) > datagram::MAX_WAITING;
         let Some(session) = self.sessions.get(id) else { return };
-        let dialect = self.dispatcher.shared.dialect();
+        let (dialect, allowance) = (self.dispatcher.shared.dialect(), self.memory.allowance());
+        let is_udp = session.transport == Transport::Udp;
         session.needs_input = false;
-        if session.transport == Transport::Tcp {
-            session.active_at = now;
-        }
-        while session.may_run() {
-            let mut decoder = session.decoder;
-            let Some((used, request)) =
-                decoder.decode(session.input.bytes(), dialect, &mut self.scratch)
-            else {
-                (session.decoder, session.needs_input) = (decoder, true);
+        while session.may_run(allowance) {
+            let (mut decoder, input) = (session.input.decoder, session.input.unread());
+            let Some((used, request)) = decoder.decode(input, dialect, &mut self.scratch) else {
+                (session.input.decoder, session.needs_input) = (decoder, true);
                 break;
             };
-            let refuse = overloaded && session.transport == Transport::Udp;
-            match self.dispatcher.run(request, id, &mut session.progress, refuse, now) {
-                Ok(()) => {
-                    session.decoder = decoder;
-                    session.consume(used);
-                }
-                Err(dispatch::Wait::ForReplies) => break,
-                Err(dispatch::Wait::ForRoom) if session.transport == Transport::Udp => {
+            let mut caller = Caller {
+                id,
+                may_ask: !(overloaded && is_udp),
+                may_ask_large: self.memory.admits_large_reply(session),
+                may_hit_early: !session.input.is_repeating(),
+                progress: &mut session.progress,
+            };
+            match self.dispatcher.run(request, used <= input.len(), &mut caller, now) {
+                Ok(Ran::Locally) => {}
+                Ok(Ran::Repeatable(slot)) => session.input.checkpoint(slot),
+                Ok(Ran::Irrevocably) => session.input.commit(replies::Slot::MAX),
+                Err(Wait::Replies) => break,
+                Err(_) if is_udp => {
                     self.dispatcher.metrics.add(Counter::DropOverload);
                     session.abort();
+                    break;
                 }
-                Err(dispatch::Wait::ForRoom) => {
+                Err(Wait::Pipeline(link)) => {
                     session.progress.state = State::Blocked;
-                    self.blocked.push_back(id);
-                    // While memcached hangs, clients may come and go without end.
-                    if self.blocked.len() > 2 * self.sessions.len() {
-                        self.blocked.retain(|&id| self.sessions.get(id).is_some());
-                    }
+                    self.sessions.enqueue(&mut self.blocked[link.index()], id);
+                    break;
+                }
+                Err(Wait::Memory) => {
+                    self.wait_for_memory(id);
                     break;
                 }
             }
+            session.input.advance(used, decoder);
+            session.has_turn = false;
         }
-        self.account(id, now);
+        self.account(id);
     }
 
-    /// Drops datagrams that have waited too long and gives back memory. To be called now and then.
+    /// Minds the timeouts and gives back memory. To be called about ten times a second.
     pub fn tick(&mut self, now: Timestamp) {
+        (self.now, self.memory.limit) = (now, self.shared().buffer_limit());
         self.expire_datagrams(now);
+        self.run_timers(now);
+        self.wake_waiting();
         self.sessions.shrink();
         self.dispatcher.pipelines.iter_mut().for_each(pipeline::Pipeline::shrink);
-    }
-
-    /// Notes a session's size. While the sessions together hold too much, the worst is ended.
-    #[inline]
-    fn account(&mut self, id: SessionId, now: Timestamp) {
-        self.sessions.account(id);
-        while self.sessions.buffered() > self.dispatcher.shared.buffer_budget() {
-            self.sessions.abort_worst(now);
-            self.dispatcher.metrics.add(Counter::DropMemory);
-        }
     }
 }
 
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::{
-        Counter, Engine, Link, LinkId, ReplyLimiter, SessionId, Shared, Timestamp,
+        Counter, Engine, Link, LinkId, ReplyLimiter, SessionId, Shared, ThreadMetrics, Timestamp,
         Transport as SessionTransport,
     };
 }

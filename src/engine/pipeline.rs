@@ -9,7 +9,7 @@ use super::replies::Slot;
 use super::{SessionId, Timestamp};
 use crate::cache::{Hold, Pause, WriteVersion};
 use crate::protocol::fetch::PING;
-use crate::protocol::{Change, Delivery, Framing, Protocol, ReplyFormat};
+use crate::protocol::{Change, Delivery, Ending, Framing, Protocol, ReplyFormat};
 
 const MAX_IN_FLIGHT: usize = 8192;
 const KEPT_REQUESTS: usize = 512;
@@ -69,6 +69,8 @@ pub enum Invalidation {
     All { pause: Pause, delay_seconds: Option<u64>, sent: Timestamp },
 }
 
+pub type NoopAnswer = (Waiter, Box<[u8]>, Ending);
+
 /// A request that memcached has yet to answer.
 pub enum Pending {
     Fetch(Fetch),
@@ -78,7 +80,8 @@ pub enum Pending {
         framing: Framing,
         delivery: Delivery,
     },
-    Ping,
+    /// A no-op, perhaps on behalf of a client, which then gets this answer.
+    Ping(Option<NoopAnswer>),
 }
 
 pub struct Pipeline {
@@ -149,8 +152,12 @@ impl Pipeline {
 
     /// Only for a text link.
     pub fn ping(&mut self) {
+        self.ping_for(None);
+    }
+
+    pub fn ping_for(&mut self, answer: Option<NoopAnswer>) -> u64 {
         self.unsent.tail().extend_from_slice(PING);
-        self.push(Pending::Ping);
+        self.push(Pending::Ping(answer))
     }
 
     /// Gives back what a backlog made it take.
@@ -164,7 +171,7 @@ impl Pipeline {
     pub fn ping_first(&mut self) {
         let rest = std::mem::take(&mut self.unsent);
         self.unsent.tail().extend([PING, rest.bytes()].concat());
-        self.requests.push_front(Pending::Ping);
+        self.requests.push_front(Pending::Ping(None));
         self.first -= 1;
     }
 

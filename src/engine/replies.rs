@@ -1,13 +1,38 @@
 //! A session's replies, kept in the order of its requests.
+//!
+//! A hit behind unanswered requests is copied at once, but takes effect only after them. So it is
+//! *unchecked* until they are answered, and is then sent only if its key was not written meanwhile.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
 use super::buffer::Buffer;
+use crate::cache::WriteVersion;
 use crate::protocol::Ending;
 
-/// A place in the order, reserved for a reply that is yet to come.
+/// A place in the order of a session's replies.
 pub type Slot = u64;
+
+/// What must still be true when a hit's turn comes.
+#[derive(Clone, Copy)]
+pub struct HitCheck {
+    pub hash: u64,
+    /// Taken before the entry was read.
+    pub write_version: WriteVersion,
+    pub expires: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Queued {
+    Awaited {
+        expected_size: usize,
+    },
+    /// Its bytes are in `parked`.
+    Ready {
+        len: usize,
+        ending: Ending,
+        check: Option<HitCheck>,
+    },
+}
 
 #[derive(Default)]
 pub struct Replies {
@@ -17,11 +42,13 @@ pub struct Replies {
     pub messages: Option<VecDeque<usize>>,
     /// Whether a message has gone out since memcached would last have flushed.
     mid_flush: bool,
-    /// From the first reply still awaited on; the finished ones lie in `parked`.
-    slots: VecDeque<Option<(Range<usize>, Ending)>>,
+    /// From the first reply still awaited on.
+    queue: VecDeque<Queued>,
     parked: Buffer,
     first_slot: Slot,
     awaited: usize,
+    expected_bytes: usize,
+    unchecked: usize,
 }
 
 impl Replies {
@@ -34,79 +61,147 @@ impl Replies {
         self.mid_flush = false;
     }
 
-    /// Replies reserved and not yet given.
+    /// Replies that memcached has yet to give.
+    #[inline]
     pub fn awaited(&self) -> usize {
         self.awaited
+    }
+
+    /// The size that those are expected to have.
+    #[inline]
+    pub fn expected_bytes(&self) -> usize {
+        self.expected_bytes
+    }
+
+    #[inline]
+    pub fn has_unchecked_hits(&self) -> bool {
+        self.unchecked > 0
     }
 
     /// Memory in use, by which a session is held back.
     #[inline]
     pub fn backlog(&self) -> usize {
-        let records = self.slots.len() + self.messages.as_ref().map_or(0, VecDeque::len);
-        self.output.len() + self.parked.len() + records * 32
+        let records = self.queue.len() + self.messages.as_ref().map_or(0, VecDeque::len);
+        self.output.len() + self.parked.len() + records * size_of::<Queued>()
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.backlog() == 0
+    }
+
+    /// The first that is not yet in `output`.
+    #[inline]
+    pub fn first_slot(&self) -> Slot {
+        self.first_slot
+    }
+
+    #[inline]
+    fn last_slot(&self) -> Slot {
+        self.first_slot + self.queue.len() as u64 - 1
     }
 
     /// Adds a reply behind all earlier ones.
     #[inline]
     pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Ending) {
-        if self.slots.is_empty() {
+        if self.queue.is_empty() {
             self.emit(write);
         } else {
-            let parked = self.park(write);
-            self.slots.push_back(Some(parked));
+            self.park(None, write);
         }
     }
 
+    /// Only behind a reply that is awaited.
+    pub fn push_unchecked(
+        &mut self,
+        check: HitCheck,
+        write: impl FnOnce(&mut Vec<u8>) -> Ending,
+    ) -> Slot {
+        self.unchecked += 1;
+        self.park(Some(check), write);
+        self.last_slot()
+    }
+
     #[inline]
-    pub fn reserve(&mut self) -> Slot {
+    pub fn reserve(&mut self, expected_size: usize) -> Slot {
         self.awaited += 1;
-        self.slots.push_back(None);
-        self.first_slot + self.slots.len() as u64 - 1
+        self.expected_bytes += expected_size;
+        self.queue.push_back(Queued::Awaited { expected_size });
+        self.last_slot()
     }
 
-    /// Gives a reserved reply. Returns false if it is no longer wanted.
+    /// The size expected of a slot's reply; `None` if that is no longer wanted. A session's
+    /// requests are on one link, so their replies come in order.
     #[inline]
-    pub fn complete(&mut self, slot: Slot, write: impl FnOnce(&mut Vec<u8>) -> Ending) -> bool {
-        let Some(at) = slot.checked_sub(self.first_slot) else { return false };
-        self.awaited -= 1;
-        if at > 0 {
-            self.slots[at as usize] = Some(self.park(write));
-            return true;
+    pub fn expected_size(&self, slot: Slot) -> Option<usize> {
+        debug_assert!(slot <= self.first_slot);
+        match self.queue.front() {
+            Some(&Queued::Awaited { expected_size }) if slot == self.first_slot => {
+                Some(expected_size)
+            }
+            _ => None,
         }
-        self.emit(write);
-        loop {
-            self.slots.pop_front();
+    }
+
+    /// Gives the first reply that is awaited.
+    #[inline]
+    pub fn complete(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Ending) {
+        if let Some(Queued::Awaited { expected_size }) = self.queue.pop_front() {
             self.first_slot += 1;
-            let Some(Some((range, ending))) = self.slots.front().cloned() else { break };
-            self.output.tail().extend_from_slice(&self.parked.bytes()[range.clone()]);
-            self.end_message(range.len(), ending);
+            self.awaited -= 1;
+            self.expected_bytes -= expected_size;
+            self.emit(write);
         }
-        if self.slots.is_empty() {
-            self.parked.clear();
+    }
+
+    /// Moves to `output` the replies whose turn has come. Returns false at a hit that fails `passes`.
+    #[inline]
+    pub fn release(&mut self, mut passes: impl FnMut(&HitCheck) -> bool) -> bool {
+        while let Some(&Queued::Ready { len, ending, check }) = self.queue.front() {
+            if let Some(check) = &check {
+                if !passes(check) {
+                    return false;
+                }
+                self.unchecked -= 1;
+            }
+            self.queue.pop_front();
+            self.first_slot += 1;
+            self.output.tail().extend_from_slice(&self.parked.bytes()[..len]);
+            self.parked.consume(len);
+            self.end_message(len, ending);
         }
         true
     }
 
-    /// Forgets the first reply still awaited and all behind it.
-    pub fn abandon_awaited(&mut self) {
-        self.first_slot += self.slots.len() as u64;
-        self.slots.clear();
-        self.slots.shrink_to(64);
+    /// Forgets all replies that are not yet in `output`.
+    pub fn abandon_queued(&mut self) {
+        self.first_slot += self.queue.len() as u64;
+        self.queue.clear();
+        self.queue.shrink_to(64);
         self.parked.clear();
-        self.awaited = 0;
+        (self.awaited, self.expected_bytes, self.unchecked) = (0, 0, 0);
     }
 
     pub fn clear(&mut self) {
-        self.abandon_awaited();
+        self.abandon_queued();
         self.output.clear();
         if let Some(messages) = &mut self.messages {
             messages.clear();
             messages.shrink_to(64);
         }
+    }
+
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.output.capacity()
+            + self.parked.capacity()
+            + self.queue.capacity() * size_of::<Queued>()
+    }
+
+    pub fn shrink(&mut self) {
+        self.output.shrink();
+        self.parked.shrink();
+        self.queue.shrink_to_fit();
     }
 
     #[inline]
@@ -116,10 +211,10 @@ impl Replies {
         self.end_message(self.output.len() - before, ending);
     }
 
-    fn park(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Ending) -> (Range<usize>, Ending) {
-        let start = self.parked.len();
+    fn park(&mut self, check: Option<HitCheck>, write: impl FnOnce(&mut Vec<u8>) -> Ending) {
+        let before = self.parked.len();
         let ending = write(self.parked.tail());
-        (start..self.parked.len(), ending)
+        self.queue.push_back(Queued::Ready { len: self.parked.len() - before, ending, check });
     }
 
     /// memcached sends an empty message only when it is the first of a flush.

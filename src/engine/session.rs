@@ -1,20 +1,14 @@
-//! Sessions: one for each connection and for each datagram in progress, reused without allocating.
+//! The state of one connection, or of one datagram in progress.
 
-use std::collections::VecDeque;
-
-use super::Timestamp;
-use super::buffer::Buffer;
+use super::input::Input;
+use super::memory::Usage;
 use super::replies::Replies;
-use crate::protocol::{Decoder, Protocol, TunnelDecoder};
+use super::{LinkId, Timestamp};
+use crate::protocol::TunnelDecoder;
 
-/// A session runs no further request while this much waits for its client.
-pub const MAX_BACKLOG: usize = 256 << 10;
 /// Requests that a session may have at memcached: at first, and once its replies prove small.
 const FIRST_WINDOW: usize = 32;
 const MAX_WINDOW: usize = 256;
-/// The window shrinks so that replies like the last one add up to no more than this.
-const WINDOW_BYTES: usize = 4 << 20;
-const KEPT_SESSIONS: usize = 128;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Transport {
@@ -23,25 +17,11 @@ pub enum Transport {
     Udp,
 }
 
-/// Names a session. It never names a later one in the same place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SessionId {
-    index: u32,
-    generation: u32,
-}
-
-impl SessionId {
-    /// Small, and unique among open sessions: where an event loop keeps its own part of one.
-    pub fn index(self) -> usize {
-        self.index as usize
-    }
-}
-
 #[derive(Debug, Default)]
 pub enum State {
     #[default]
     Running,
-    /// Waiting for room in a pipeline.
+    /// In a queue, for room in a pipeline or for memory.
     Blocked,
     /// Waiting for the event loop to open a tunnel for this line.
     WantsTunnel(Box<[u8]>, TunnelDecoder),
@@ -55,62 +35,87 @@ pub enum State {
 pub struct Progress {
     pub replies: Replies,
     pub state: State,
-    /// Where its awaited requests are. Two pipelines at once could overtake each other.
-    pub protocol: Protocol,
+    /// Where its awaited requests are. On two links at once they could overtake each other.
+    pub link: LinkId,
+    /// The number, on that link, of the last of them.
+    pub last_request: u64,
+    /// Of memcached's last reply, and so a guess at the next.
+    pub reply_size: usize,
+}
+
+/// How far ahead of its client a session may run, in bytes.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    pub backlog: usize,
+    pub expected: usize,
 }
 
 #[derive(Default)]
 pub struct Session {
     pub transport: Transport,
     pub progress: Progress,
-    pub decoder: Decoder,
-    pub input: Buffer,
+    pub input: Input,
     /// The input holds no whole request.
     pub needs_input: bool,
     pub input_ended: bool,
+    /// Bytes have arrived since it last ran.
+    pub was_read: bool,
+    /// It is in the queue for memory to receive the rest of a request into.
+    pub input_paused: bool,
+    /// It has come to the front of the queue for memory to receive a reply into.
+    pub has_turn: bool,
     /// A datagram's request id, and the datagrams sent of its current message.
     pub request_id: u16,
     pub sequence: usize,
-    /// When it last made progress.
+    /// When it last made progress, or began to wait for its client.
     pub active_at: Timestamp,
-    /// Bytes yet to arrive that belong to a request already dealt with.
-    skip: usize,
+    /// When a connection is next to be looked at.
+    pub timer: Option<Timestamp>,
+    /// As last added to the thread's total.
+    pub usage: Usage,
     window: usize,
-    generation: u32,
-    open: bool,
-    queued: bool,
-    accounted: usize,
 }
 
 impl Session {
+    /// Readies an empty session for a new client.
+    #[inline(always)]
+    pub fn begin(&mut self, transport: Transport, now: Timestamp) {
+        let is_datagram = transport == Transport::Udp;
+        (self.transport, self.input_ended, self.needs_input) = (transport, is_datagram, true);
+        (self.input_paused, self.has_turn, self.active_at) = (false, false, now);
+        (self.sequence, self.window) = (0, FIRST_WINDOW);
+        (self.progress.state, self.progress.reply_size) = (State::Running, 0);
+        self.progress.replies.begin(is_datagram);
+        self.input.begin();
+    }
+
     #[inline]
-    pub fn may_run(&self) -> bool {
+    pub fn may_run(&self, allowance: Allowance) -> bool {
         let replies = &self.progress.replies;
         matches!(self.progress.state, State::Running)
             && replies.awaited() < self.window
-            && replies.backlog() < MAX_BACKLOG
-    }
-
-    pub fn receive(&mut self, bytes: &[u8]) {
-        let skipped = self.skip.min(bytes.len());
-        self.skip -= skipped;
-        self.input.tail().extend_from_slice(&bytes[skipped..]);
+            && replies.expected_bytes() < allowance.expected
+            && replies.backlog() + self.input.retained() < allowance.backlog
     }
 
     #[inline]
-    pub fn consume(&mut self, used: usize) {
-        self.skip = used.saturating_sub(self.input.len());
-        self.input.consume(used - self.skip);
-    }
-
-    #[inline]
-    pub fn note_reply_size(&mut self, len: usize) {
+    pub fn note_reply_size(&mut self, size: usize) {
         self.window = MAX_WINDOW.min(self.window + 1);
-        if self.window * len > WINDOW_BYTES {
-            self.window = (WINDOW_BYTES / len).max(2);
-        }
+        self.progress.reply_size = size;
     }
 
+    /// Has the first unfinished request and all behind it run again, if they are all reads.
+    #[cold]
+    pub fn repeat_reads(&mut self) -> bool {
+        let may_repeat = self.input.rewind(self.progress.replies.first_slot());
+        if may_repeat {
+            self.progress.replies.abandon_queued();
+            self.needs_input = false;
+        }
+        may_repeat
+    }
+
+    #[inline]
     pub fn is_finished(&self) -> bool {
         let runs_no_more =
             matches!(self.progress.state, State::Closing) || (self.needs_input && self.input_ended);
@@ -120,7 +125,7 @@ impl Session {
     /// Gives up on what is awaited; what is ready is still sent.
     pub fn fail(&mut self) {
         self.progress.state = State::Closing;
-        self.progress.replies.abandon_awaited();
+        self.progress.replies.abandon_queued();
         self.input.clear();
     }
 
@@ -128,142 +133,15 @@ impl Session {
         self.fail();
         self.progress.replies.clear();
     }
-}
 
-/// An event loop's own part of each session.
-pub struct BySession<T>(Vec<Option<T>>);
-
-impl<T> Default for BySession<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-impl<T> BySession<T> {
-    /// What was last put at a [`SessionId::index`].
+    /// Bytes allocated for its buffers.
     #[inline]
-    pub fn slot(&mut self, index: usize) -> &mut Option<T> {
-        if self.0.len() <= index {
-            self.0.resize_with(index + 1, || None);
-        }
-        &mut self.0[index]
+    pub fn capacity(&self) -> usize {
+        self.input.capacity() + self.progress.replies.capacity()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().flatten()
-    }
-}
-
-#[derive(Default)]
-pub struct Sessions {
-    all: Vec<Session>,
-    free: Vec<u32>,
-    /// How many at the bottom of `free` have no buffers.
-    shrink: usize,
-    ready: VecDeque<SessionId>,
-    datagrams: usize,
-    buffered: usize,
-}
-
-impl Sessions {
-    #[inline(always)]
-    pub fn open(&mut self, transport: Transport) -> (SessionId, &mut Session) {
-        let index = self.free.pop().unwrap_or_else(|| {
-            self.all.push(Session::default());
-            self.all.len() as u32 - 1
-        });
-        self.shrink = self.shrink.min(self.free.len());
-        let is_datagram = transport == Transport::Udp;
-        self.datagrams += usize::from(is_datagram);
-        let session = &mut self.all[index as usize];
-        (session.open, session.transport, session.input_ended) = (true, transport, is_datagram);
-        (session.decoder, session.progress.state) = (Decoder::default(), State::Running);
-        (session.skip, session.sequence, session.window, session.needs_input) =
-            (0, 0, FIRST_WINDOW, true);
-        session.progress.replies.begin(is_datagram);
-        (SessionId { index, generation: session.generation }, session)
-    }
-
-    #[inline]
-    pub fn get(&mut self, id: SessionId) -> Option<&mut Session> {
-        self.all.get_mut(id.index()).filter(|session| session.generation == id.generation)
-    }
-
-    #[inline]
-    pub fn close(&mut self, id: SessionId) {
-        let Some(session) = self.get(id) else { return };
-        if session.input.len() > 0 || !session.progress.replies.is_empty() {
-            session.abort();
-        }
-        (session.open, session.queued) = (false, false);
-        session.generation = session.generation.wrapping_add(1);
-        let (accounted, transport) = (std::mem::take(&mut session.accounted), session.transport);
-        self.buffered -= accounted;
-        self.datagrams -= usize::from(transport == Transport::Udp);
-        self.free.push(id.index);
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (SessionId, &Session)> {
-        let open = (0..).zip(&self.all).filter(|(_, session)| session.open);
-        open.map(|(index, session)| (SessionId { index, generation: session.generation }, session))
-    }
-
-    pub fn len(&self) -> usize {
-        self.all.len() - self.free.len()
-    }
-
-    pub fn datagrams(&self) -> usize {
-        self.datagrams
-    }
-
-    pub fn buffered(&self) -> usize {
-        self.buffered
-    }
-
-    pub fn ready(&self) -> usize {
-        self.ready.len()
-    }
-
-    #[inline]
-    pub fn mark_ready(&mut self, id: SessionId) {
-        if self.get(id).is_some_and(|session| !std::mem::replace(&mut session.queued, true)) {
-            self.ready.push_back(id);
-        }
-    }
-
-    pub fn pop_ready(&mut self) -> Option<SessionId> {
-        let id = self.ready.pop_front()?;
-        self.get(id)?.queued = false;
-        Some(id)
-    }
-
-    #[inline]
-    pub fn account(&mut self, id: SessionId) {
-        let Some(session) = self.get(id) else { return };
-        let size = session.input.len() + session.progress.replies.backlog();
-        let before = std::mem::replace(&mut session.accounted, size);
-        self.buffered = self.buffered + size - before;
-    }
-
-    /// Frees the buffers of all but the closed sessions that are next to be reused.
     pub fn shrink(&mut self) {
-        let spare = self.free.len().saturating_sub(KEPT_SESSIONS);
-        for &index in self.free.get(self.shrink..spare).unwrap_or_default() {
-            let session = &mut self.all[index as usize];
-            *session = Session { generation: session.generation, ..Session::default() };
-        }
-        self.shrink = self.shrink.max(spare);
-    }
-
-    /// Ends the session that has sat on the most bytes for the longest.
-    #[cold]
-    pub fn abort_worst(&mut self, now: Timestamp) {
-        let burden = |session: &Session| {
-            session.accounted as u128 * (now.since(session.active_at).as_millis() + 1)
-        };
-        let Some((id, _)) = self.iter().max_by_key(|(_, session)| burden(session)) else { return };
-        self.all[id.index()].abort();
-        self.account(id);
-        self.mark_ready(id);
+        self.input.shrink();
+        self.progress.replies.shrink();
     }
 }

@@ -1,13 +1,16 @@
 //! What all engines share, and the rules for what may be cached and for how long.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
+use super::eviction::{Eviction, GENERATIONS, MemoryReport};
 use super::no_cache::NoCacheWindows;
 use super::reply_limiter::ReplyLimiter;
+use super::size_hints::SizeHints;
 use super::stale::StaleMarks;
+use super::statistics::Statistics;
 use crate::cache::{Key, Meta, Table, WriteVersion};
 use crate::protocol::{AtomicDialect, Dialect, Item, Recache, Sentinel, Ttl};
 
@@ -15,11 +18,13 @@ use crate::protocol::{AtomicDialect, Dialect, Item, Recache, Sentinel, Ttl};
 const CLOCK_SLACK_MS: u64 = 2000;
 /// A greater exptime is a Unix time.
 const MAX_RELATIVE_EXPTIME: u32 = 30 * 24 * 60 * 60;
-/// Bytes that one thread's sessions may hold together, unless items are very large.
-const BUFFER_BUDGET: usize = 128 << 20;
+/// For one thread's requests, and again for its replies, unless items are very large.
+const BUFFER_LIMIT: usize = 48 << 20;
 
 const NEVER_EXPIRES: u8 = 1;
 const BASE64_KEY: u8 = 2;
+/// An entry's other marks are its generation.
+const GENERATION_SHIFT: u32 = u8::BITS - GENERATIONS.ilog2();
 
 /// Nanoseconds since the appliance started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,6 +42,15 @@ impl Timestamp {
     }
 }
 
+impl std::ops::Add<Duration> for Timestamp {
+    type Output = Self;
+
+    #[inline]
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(duration.as_nanos() as u64))
+    }
+}
+
 type BackendObserver = Box<dyn Fn(bool) + Send>;
 
 pub struct Shared {
@@ -44,10 +58,15 @@ pub struct Shared {
     pub limiter: ReplyLimiter,
     /// Whether engines are to keep samples of the keys that are read.
     pub sampling: AtomicBool,
+    pub statistics: Statistics,
+    pub(super) eviction: Eviction,
+    pub(super) sizes: SizeHints,
     pub(super) stale: StaleMarks,
     pub(super) sentinel: Sentinel,
     no_cache: NoCacheWindows,
     max_age_ms: u64,
+    /// 0 for the default.
+    buffer_limit: AtomicUsize,
     backend_down: AtomicBool,
     backend_observer: Mutex<Option<BackendObserver>>,
     dialect: AtomicDialect,
@@ -61,6 +80,10 @@ impl Shared {
             table,
             limiter,
             sampling: false.into(),
+            statistics: Statistics::default(),
+            eviction: Eviction::default(),
+            sizes: SizeHints::default(),
+            buffer_limit: 0.into(),
             stale: StaleMarks::default(),
             sentinel: Sentinel::new(rand::random(), rand::random()),
             no_cache: NoCacheWindows::default(),
@@ -92,6 +115,7 @@ impl Shared {
         if self.backend_is_down() != down {
             observer.iter().for_each(|observer| observer(down));
             self.backend_down.store(down, Relaxed);
+            self.statistics.reset();
         }
     }
 
@@ -107,8 +131,33 @@ impl Shared {
         self.dialect.load()
     }
 
-    pub(super) fn buffer_budget(&self) -> usize {
-        BUFFER_BUDGET.max(4 * self.dialect().item_size_max)
+    pub(super) fn idle_timeout(&self) -> Option<Duration> {
+        Some(Duration::from_secs(self.dialect().idle_timeout.into()))
+            .filter(|timeout| !timeout.is_zero())
+    }
+
+    pub(super) fn buffer_limit(&self) -> usize {
+        match self.buffer_limit.load(Relaxed) {
+            0 => BUFFER_LIMIT.max(2 * self.dialect().item_size_max),
+            limit => limit,
+        }
+    }
+
+    /// Lets a test reach the limit with little data.
+    #[cfg(feature = "internals")]
+    pub fn set_buffer_limit(&self, bytes: usize) {
+        self.buffer_limit.store(bytes, Relaxed);
+    }
+
+    /// To be called a few times a second.
+    pub fn observe_memory(&self, report: MemoryReport, now: Timestamp) {
+        self.eviction.observe(report, &self.table, now);
+    }
+
+    /// False for an entry that has to be fetched again, for memcached to see that it is in use.
+    #[inline(always)]
+    pub(super) fn is_current(&self, meta: Meta) -> bool {
+        meta.marks >> GENERATION_SHIFT == self.eviction.generation()
     }
 
     /// Seconds until an exptime.
@@ -151,7 +200,9 @@ impl Shared {
         };
         let expires = sent.millis().saturating_add(lifetime.min(self.max_age_ms));
         let expires = expires.min(self.no_cache.next_start(sent.millis()));
-        let marks = ttl_mark | if item.base64_key { BASE64_KEY } else { 0 };
+        let marks = ttl_mark
+            | if item.base64_key { BASE64_KEY } else { 0 }
+            | self.eviction.generation() << GENERATION_SHIFT;
         let Ok(flags) = u32::try_from(item.flags) else { return false };
         item.recache == Recache::default()
             && expires > now.millis()

@@ -1,12 +1,8 @@
 //! The engine's interface for connections.
 
-use super::session::{MAX_BACKLOG, State};
+use super::session::State;
 use super::{Counter, Engine, SessionId, Transport};
-
 use crate::protocol::likely_key;
-
-/// Input that is read ahead of a session that cannot run it yet.
-const READ_AHEAD: usize = 64 << 10;
 
 /// What a connection needs of its event loop, besides having its output sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -20,10 +16,10 @@ pub struct StreamInterest {
 impl Engine {
     pub fn open_stream(&mut self) -> SessionId {
         self.dispatcher.metrics.add(Counter::Connections);
-        let (id, session) = self.sessions.open(Transport::Tcp);
+        let (id, session) = self.sessions.open(Transport::Tcp, self.now);
+        self.timers.watch_idling(id, session, self.now);
         if self.dispatcher.shared.backend_is_down() {
-            session.abort();
-            self.sessions.mark_ready(id);
+            self.abort(id);
         }
         id
     }
@@ -32,7 +28,9 @@ impl Engine {
     pub fn stream_received(&mut self, id: SessionId, bytes: &[u8]) {
         let Some(session) = self.sessions.get(id) else { return };
         session.input_ended |= bytes.is_empty();
-        session.receive(bytes);
+        session.input.receive(bytes);
+        session.was_read = true;
+        self.dispatcher.metrics.add_many(Counter::BytesRead, bytes.len() as u64);
         self.sessions.mark_ready(id);
         // The event loop reads from every client before it serves any, so the table is loaded meanwhile.
         let table = &self.dispatcher.shared.table;
@@ -51,13 +49,20 @@ impl Engine {
     pub fn stream_sent(&mut self, id: SessionId, count: usize) {
         let Some(session) = self.sessions.get(id) else { return };
         session.progress.replies.output.consume(count);
-        if !session.needs_input && session.may_run() {
+        if count > 0 {
+            session.active_at = self.now;
+        }
+        self.dispatcher.metrics.add_many(Counter::BytesWritten, count as u64);
+        self.memory.record(session);
+        if !session.needs_input && session.may_run(self.memory.allowance()) {
             self.sessions.mark_ready(id);
         }
-        self.sessions.account(id);
+        self.account(id);
     }
 
     pub fn stream_needs(&mut self, id: SessionId) -> StreamInterest {
+        // Input is read this far ahead of a session that cannot run it yet.
+        let read_ahead = self.stream_read_size();
         let Some(session) = self.sessions.get(id) else {
             return StreamInterest { closing: true, ..StreamInterest::default() };
         };
@@ -70,10 +75,16 @@ impl Engine {
         }
         StreamInterest {
             input: !session.input_ended
-                && (session.needs_input || session.input.len() < READ_AHEAD),
-            tunnel_input: session.progress.replies.backlog() < MAX_BACKLOG,
+                && !session.input_paused
+                && (session.needs_input || session.input.len() < read_ahead),
+            tunnel_input: session.progress.replies.backlog() < self.memory.allowance().backlog,
             closing: session.is_finished(),
         }
+    }
+
+    /// Ends every connection, as memcached's exit would have.
+    pub(super) fn abort_streams(&mut self) {
+        self.sessions.select(Transport::Tcp, |_| true).into_iter().for_each(|id| self.abort(id));
     }
 
     /// The line to send down a new connection to memcached, if the session has just asked for one.

@@ -148,6 +148,6 @@ fn a_client_that_does_not_read_is_held_back() {
     harness.send("get k\r\n");
     harness.reply(OLD);
     let id = harness.send(&"get k\r\n".repeat(100_000));
-    assert!(harness.output(id).len() < session::MAX_BACKLOG + 100);
+    assert!(harness.output(id).len() < memory::MAX_BACKLOG + 100);
     assert!(!harness.engine.stream_needs(id).input);
 }

@@ -1,1 +1,126 @@
+//! Large values and slow clients: everyone waits their turn, in bounded memory.
 
+use std::io::Read;
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use crate::support::*;
+
+const MEGABYTE: usize = 1_000_000;
+/// The most that one thread's buffers hold.
+const BUFFERS: f64 = (128 << 20) as f64;
+
+fn large_value(key: usize) -> String {
+    format!("{key:08}").repeat(MEGABYTE / 8)
+}
+
+/// Stores 32 large values, and returns a get of them all and memcached's own reply to it.
+fn store_large_values(lab: &Lab) -> (String, Vec<u8>) {
+    let mut tcp = Tcp::connect(&lab.client, SERVER);
+    (0..32).for_each(|key| tcp.set(&format!("large{key}"), &large_value(key)));
+    let get = format!("get{}\r\n", (0..32).map(|key| format!(" large{key}")).collect::<String>());
+    tcp.send(&get);
+    let reply = tcp.read_until(b"END\r\n");
+    assert!(reply.len() > 32 * MEGABYTE);
+    (get, reply)
+}
+
+/// Reads exactly `expected`, no faster than this many bytes a second.
+fn read_slowly(tcp: &mut Tcp, expected: &[u8], rate: f64) {
+    let (started, mut chunk) = (Instant::now(), vec![0; 64 << 10]);
+    // Its turn may be long in coming on a busy machine.
+    tcp.0.set_read_timeout(Some(6 * TIMEOUT)).unwrap();
+    for (number, part) in expected.chunks(chunk.len()).enumerate() {
+        let due = Duration::from_secs_f64((number * chunk.len()) as f64 / rate);
+        sleep(due.saturating_sub(started.elapsed()));
+        tcp.0.read_exact(&mut chunk[..part.len()]).expect("the whole reply");
+        assert!(chunk[..part.len()] == *part);
+    }
+}
+
+/// Runs `clients` at once. None may be dropped, and the buffers must stay within `limit` throughout.
+fn run_within(appliance: &Appliance, limit: f64, clients: usize, client: impl Fn(usize) + Sync) {
+    thread::scope(|scope| {
+        let client = &client;
+        let threads: Vec<_> =
+            (0..clients).map(|number| scope.spawn(move || client(number))).collect();
+        while !threads.iter().all(|thread| thread.is_finished()) {
+            let buffered = metric(appliance, "buffered_bytes", &[]);
+            assert!(buffered <= limit, "{buffered} bytes are buffered");
+        }
+    });
+    assert_eq!(metric(appliance, "drops_total", &[("reason", "memory")]), 0.0);
+}
+
+#[test]
+fn slow_readers_of_large_values_all_get_them_whole() {
+    let lab = lab!();
+    let _memcached = memcached(&lab);
+    // Before the start, so that their sizes come as a surprise.
+    let (get, expected) = store_large_values(&lab);
+    let appliance = appliance(&lab, "");
+    run_within(&appliance, 2.0 * BUFFERS, 32, |_| {
+        let mut tcp = Tcp::connect(&lab.client, SERVER);
+        tcp.send(&get);
+        read_slowly(&mut tcp, &expected, 1e9 / 8.0 / 32.0);
+    });
+}
+
+#[test]
+fn more_large_values_than_fit_wait_their_turn_both_ways() {
+    const CLIENTS: usize = 150;
+    let lab = lab!();
+    let _memcached = lab.memcached("-t 2 -m 512", None).unwrap();
+    // One thread, so that this little data is too much.
+    let appliance = appliance(&lab, "--cores 0 --queues 0");
+    let (connected, stored) = (std::sync::Barrier::new(CLIENTS), std::sync::Barrier::new(CLIENTS));
+    run_within(&appliance, BUFFERS, CLIENTS, |client| {
+        let (mut tcp, key) = (Tcp::connect(&lab.server, LOOPBACK), format!("large{client}"));
+        let value = large_value(client);
+        connected.wait();
+        for part in set(&key, &value).as_bytes().chunks(100_000) {
+            tcp.send(part);
+            sleep(Duration::from_millis(100));
+        }
+        read_slowly(&mut tcp, b"STORED\r\n", 1.0);
+        stored.wait();
+        tcp.send(format!("get {key}\r\n").repeat(2));
+        read_slowly(&mut tcp, found(&key, &value).repeat(2).as_bytes(), 2e6);
+    });
+}
+
+#[test]
+fn large_values_and_other_clients_small_requests_do_not_share_a_connection() {
+    let lab = lab!();
+    let _memcached = memcached(&lab);
+    let (get, expected) = store_large_values(&lab);
+    let _appliance = appliance(&lab, "");
+    let mut small: Vec<Tcp> = (0..32).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
+    let mut large = Tcp::connect(&lab.client, SERVER);
+    thread::scope(|scope| {
+        let large = scope.spawn(|| {
+            for _ in 0..3 {
+                large.send(&get);
+                read_slowly(&mut large, &expected, f64::INFINITY);
+            }
+        });
+        for round in (0..).take_while(|&round| round < 50 || !large.is_finished()) {
+            for tcp in &mut small {
+                tcp.send(format!("get absent{round}\r\n"));
+                assert_eq!(tcp.read_until(b"\n"), b"END\r\n");
+            }
+        }
+    });
+    // The appliance's connections to memcached, as the kernel counts them.
+    let sockets = lab.server.run("ss -tinOH state established dport = :11211").unwrap();
+    let count = |line: &str, name: &str| {
+        line.split(' ')
+            .find_map(|field| field.strip_prefix(name)?.parse::<usize>().ok())
+            .unwrap_or(0)
+    };
+    // Only the first get, which finds out the sizes, may take the link of the small requests.
+    let is_bulk = |line: &&str| count(line, "bytes_sent:") < 8000;
+    let bulk_bytes: usize =
+        sockets.lines().filter(is_bulk).map(|line| count(line, "bytes_received:")).sum();
+    assert!(bulk_bytes >= 64 * MEGABYTE, "{sockets}");
+}

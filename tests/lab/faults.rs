@@ -1,7 +1,12 @@
 //! memcached, the link and the interface misbehave. `soak` covers the same under load.
 
+use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::thread;
 use std::time::Duration;
 
+use crate::monitoring::hits_in_memcached;
 use crate::support::*;
 
 #[test]
@@ -20,12 +25,95 @@ fn a_restarted_memcached_empties_the_cache() {
     let mut tcp = Tcp::connect(&lab.client, SERVER);
     tcp.set("k", "again");
     assert_eq!(udp.heat("k"), found("k", "again"));
-    assert_eq!(tcp.stat("get_hits"), 1);
+    assert_eq!((tcp.stat("curr_items"), hits_in_memcached(&mut tcp)), (1, 1));
 
     drop(second);
     let _elsewhere = lab.server.spawn("memcached", "-u root -l 127.0.0.1", None).unwrap();
     assert_eq!(exit_code(&mut appliance.process), Some(1));
     assert!(appliance.process.log().contains("other addresses"));
+}
+
+#[test]
+fn a_noop_is_not_answered_while_memcached_hangs() {
+    let lab = lab!();
+    let memcached = memcached(&lab);
+    let replies = || {
+        let noops = [b"mn\r\n".to_vec(), binary(0x0a, b"", b"", b"")];
+        let mut clients = noops.map(|noop| {
+            (Tcp::connect(&lab.client, SERVER), Udp::connect(&lab.client, SERVER), noop)
+        });
+        memcached.signal(Signal::SIGSTOP).unwrap();
+        for (tcp, udp, noop) in &mut clients {
+            tcp.send(&noop);
+            udp.send(1, &noop);
+            assert_eq!(udp.receive(Duration::from_millis(200)), None);
+            tcp.0.set_nonblocking(true).unwrap();
+            assert_eq!(tcp.0.peek(&mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
+            tcp.0.set_nonblocking(false).unwrap();
+        }
+        memcached.signal(Signal::SIGCONT).unwrap();
+        clients.map(|(mut tcp, _, mut reply)| {
+            tcp.0.read_exact(&mut reply).unwrap();
+            reply
+        })
+    };
+    let bare = replies();
+    let _appliance = appliance(&lab, "");
+    assert_eq!(replies(), bare);
+}
+
+/// Passes a connection on to memcached. A reply that quotes the key `stuck` and all behind it are
+/// lost, and one that quotes `garbled` has a line put before it.
+fn pass_on_badly(mut client: UnixStream, mut server: UnixStream) {
+    let (mut requests, mut forwarded) = (client.try_clone().unwrap(), server.try_clone().unwrap());
+    thread::spawn(move || {
+        let _ = std::io::copy(&mut requests, &mut forwarded);
+        forwarded.shutdown(Shutdown::Write)
+    });
+    thread::spawn(move || {
+        let (mut chunk, mut is_stuck) = ([0; 4096], false);
+        while let Ok(len @ 1..) = server.read(&mut chunk) {
+            let reply = text(&chunk[..len]);
+            is_stuck |= reply.contains("kstuck");
+            let extra: &[u8] = if reply.contains("kgarbled") { b"STORED\r\n" } else { b"" };
+            if !is_stuck && client.write_all(&[extra, &chunk[..len]].concat()).is_err() {
+                break;
+            }
+        }
+        client.shutdown(Shutdown::Both)
+    });
+}
+
+#[test]
+fn a_link_that_is_stuck_or_out_of_step_recovers_and_nothing_is_stale() {
+    let (lab, folder) = (lab!(), tempfile::tempdir().unwrap());
+    let [real, proxy] = ["real", "proxy"].map(|name| folder.path().join(name));
+    let _memcached = custom_memcached(&lab.server, &format!("-s {}", real.display()), || {
+        UnixStream::connect(&real).is_ok()
+    });
+    let listener = UnixListener::bind(&proxy).unwrap();
+    thread::spawn(move || -> std::io::Result<()> {
+        loop {
+            pass_on_badly(listener.accept()?.0, UnixStream::connect(&real)?);
+        }
+    });
+    let mut appliance =
+        appliance(&lab, &format!("--backend {} --listen {SERVER}", proxy.display()));
+    let udp = Udp::connect(&lab.client, SERVER);
+    for fault in ["stuck", "garbled"] {
+        let mut tcp = Tcp::connect(&lab.client, SERVER);
+        tcp.set(fault, "v");
+        tcp.set("k", "old");
+        udp.heat("k");
+        // The write is applied, and its confirmation is lost.
+        assert_eq!(tcp.ask(format!("get {fault}\r\n") + &set("k", fault)), "");
+        appliance.wait_for_readiness(200).unwrap();
+        let before = metric(&appliance, "hits_total", &[]);
+        eventually("hits", || {
+            assert_eq!(udp.heat("k"), found("k", fault));
+            appliance.scrape().unwrap().sum("hits_total", &[]) > before
+        });
+    }
 }
 
 #[test]
@@ -57,9 +145,9 @@ fn memcacheds_idle_timeout_does_not_cost_the_cache() {
     let lab = lab!();
     let (_memcached, _appliance) =
         (lab.memcached("-o idle_timeout=1", None).unwrap(), appliance(&lab, ""));
-    let (mut binary_tcp, udp) =
-        (Tcp::connect(&lab.client, SERVER), Udp::connect(&lab.client, SERVER));
+    let udp = Udp::connect(&lab.client, SERVER);
     for key in ["a", "b"] {
+        let mut binary_tcp = Tcp::connect(&lab.client, SERVER);
         binary_tcp.send(
             [
                 binary(0x11, &[0; 8], key.as_bytes(), b"value"),
@@ -71,7 +159,7 @@ fn memcacheds_idle_timeout_does_not_cost_the_cache() {
         assert_eq!(udp.heat("a"), found("a", "value"));
         std::thread::sleep(Duration::from_secs(if key == "a" { 4 } else { 0 }));
     }
-    assert_eq!(Tcp::connect(&lab.client, SERVER).stat("cmd_get"), 2);
+    assert_eq!(hits_in_memcached(&mut Tcp::connect(&lab.client, SERVER)), 2);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::path::Path;
 
+use nix::sys::socket::{setsockopt, sockopt};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -124,25 +125,29 @@ fn slow_and_greedy_clients_harm_nobody_under_a_memory_cap() {
     let mut greedy = Vec::new();
     for (count, request) in &requests {
         for _ in 0..*count {
-            greedy.push(Tcp::connect(&lab.client, SERVER));
-            // It may already have been hung up on.
-            let _ = greedy.last_mut().unwrap().0.write_all(request.as_bytes());
+            let mut tcp = Tcp::connect(&lab.client, SERVER);
+            // The appliance stops reading, so the kernel has to take the rest.
+            setsockopt(&tcp.0, sockopt::SndBufForce, &(2 << 20)).unwrap();
+            tcp.send(request);
+            greedy.push(tcp);
         }
     }
     assert!(polite.ask("get big\r\n").len() > 1_000_000);
     let outcome = run(&lab, &load(Transport::Tcp, 100, 5000), &keyspace);
     assert_eq!((outcome.answered, outcome.absent), (5000, 0));
-    let scrape = appliance.settled_scrape().unwrap();
-    assert!(
+    assert!(appliance.settled_scrape().unwrap().hit_ratio(&[]).unwrap() > 0.5);
+    eventually("stalled clients to be closed", || {
+        let scrape = appliance.scrape().unwrap();
+        assert!(scrape.sum("buffered_bytes", &[]) <= f64::from(128 << 20));
         scrape.sum("drops_total", &[("reason", "memory")]) > 0.0
-            && scrape.sum("buffered_bytes", &[]) <= f64::from(128 << 20)
-    );
-    assert!(scrape.hit_ratio(&[]).unwrap() > 0.5);
+    });
+    drop(greedy);
+    assert_healthy(&lab, &appliance, &keyspace, 1.0);
 
     let mut endless = Tcp::connect(&lab.client, SERVER);
     let _ = endless.0.write_all(&[b"get ", &vec![b'k'; 9 << 20][..]].concat());
     assert_eq!(endless.read_until(b"\n"), b"");
-    greedy.extend((0..500).map(|_| Tcp::connect(&lab.client, SERVER)));
+    let mut greedy: Vec<Tcp> = (0..501).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
     assert_eq!(
         greedy.last_mut().unwrap().read_until(b"\n"),
         b"ERROR Too many open connections\r\n"

@@ -105,8 +105,8 @@ fn check_finds_what_is_wrong_and_changes_nothing() {
     lab.server.run("nft table inet filter { chain input { type filter hook input priority 0 ; udp dport 9 drop ; } ; }").unwrap();
     let (_old, before) = (Tcp::connect(&lab.client, SERVER), interface(&lab.server, &lab));
     let report = lab.server.run(&check).unwrap();
-    for mend in ["mtu 1500`", "`--allow CIDR`", "`--take-over`"] {
-        assert!(report.contains(mend), "{report}");
+    for fix in ["mtu 1500`", "`--allow CIDR`", "`--take-over`"] {
+        assert!(report.contains(fix), "{report}");
     }
     assert_eq!(interface(&lab.server, &lab), before);
 }

@@ -3,6 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
+use crate::monitoring::hits_in_memcached;
 use crate::support::*;
 
 #[test]
@@ -17,7 +18,7 @@ fn a_hot_key_is_served_from_the_cache_and_follows_every_change() {
         let get = format!("get {key}\r\n");
         tcp.set(&key, &value);
         (0..1000).for_each(|_| assert_eq!(udp.ask(&get), found(&key, &value)));
-        assert!(tcp.stat("cmd_get") < 20);
+        assert!(hits_in_memcached(&mut tcp) < 20);
         assert_eq!(metric(&appliance, "hits_total", &[("queue", "relay")]), 0.0);
 
         tcp.set(&key, "second");
@@ -56,13 +57,13 @@ fn every_kind_of_read_hits_from_everywhere() {
         assert_eq!(reader.heat("k"), found("k", "by-tcp"));
         assert_eq!(udp.ask(&set("k", to)), "STORED\r\n");
         assert_eq!(reader.heat("k"), found("k", to));
-        let before = admin.stat("cmd_get");
+        let before = hits_in_memcached(&mut admin);
         for read in ["get k\r\n", "gets k\r\n", "mg k v t f s\r\n", "mg aw== b v\r\n"] {
             assert!(tcp.ask(read).contains(to) && udp.ask(read).contains(to), "{read}");
         }
         binary_tcp.send(binary(0x0c, b"", b"k", b""));
         assert_eq!(binary_tcp.read_until(to.as_bytes()).len(), 24 + 4 + 1 + to.len());
-        assert_eq!(admin.stat("cmd_get"), before, "{to}");
+        assert_eq!(hits_in_memcached(&mut admin), before, "{to}");
     }
 }
 
@@ -138,7 +139,7 @@ fn an_entry_is_fetched_again_after_max_age() {
     tcp.ask("get k\r\n");
     sleep(Duration::from_millis(1100));
     tcp.ask("get k\r\n");
-    assert_eq!(tcp.stat("cmd_get"), 2);
+    assert_eq!(hits_in_memcached(&mut tcp), 2);
 }
 
 #[test]
@@ -164,7 +165,7 @@ fn listen_and_backend_front_a_private_a_unix_or_a_remote_memcached() {
             tcp.set("k", value);
             assert_eq!(udp.heat("k"), found("k", value));
         }
-        assert_eq!(tcp.stat("cmd_get"), 2, "{backend}");
+        assert_eq!(hits_in_memcached(&mut tcp), 2, "{backend}");
         sleep(Duration::from_secs(1));
         assert_eq!(
             metric(&appliance, "direct_connections", &[])

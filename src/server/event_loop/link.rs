@@ -45,6 +45,7 @@ impl LinkSocket {
             let connection = self.context.connector.connect()?;
             poller.add(&connection.socket, token, Interest::BOTH)?;
             self.connection = Some((connection, Interest::BOTH));
+            self.context.count_own_connections();
         }
         let Some((Connection { socket, .. }, interest)) = &mut self.connection else {
             return Ok(());
@@ -59,7 +60,8 @@ impl LinkSocket {
         if self.link.should_half_close(engine) {
             socket.shutdown(Shutdown::Write)?;
         }
-        let wanted = Interest { read: true, write: self.link.should_send(engine) };
+        let wanted =
+            Interest { read: engine.accepts_replies(), write: self.link.should_send(engine) };
         poller.update(&*socket, token, interest, wanted)
     }
 

@@ -5,7 +5,7 @@ mod poller;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
@@ -37,6 +37,10 @@ impl Context {
     #[inline]
     pub fn now(&self) -> Timestamp {
         Timestamp(self.started.elapsed().as_nanos() as u64)
+    }
+
+    fn count_own_connections(&self) {
+        self.shared.statistics.own_connections.store(self.connector.own_ends().len(), Relaxed);
     }
 }
 
@@ -97,6 +101,7 @@ impl EventLoop {
         for link in &mut self.links {
             link.write(&mut self.engine, &self.poller, now);
         }
+        self.engine.publish_statistics();
     }
 
     /// How long the thread may sleep. A link may be waiting out its backoff.
@@ -130,17 +135,13 @@ impl EventLoop {
         }
         self.time_hits(now);
         let (sessions, buffered_bytes) = self.engine.load();
-        let report = Report {
-            source: self.source,
-            metrics: std::mem::take(self.engine.metrics()),
-            sessions,
-            buffered_bytes,
-            frames_out,
-        };
-        match self.context.reports.try_send(report) {
-            Ok(()) => self.timed_hits = 0,
-            // The control thread is behind; it gets these counts with the next.
-            Err(unsent) => *self.engine.metrics() = unsent.into_inner().metrics,
-        }
+        let (source, reports) = (self.source, &self.context.reports);
+        self.engine.report_metrics(|metrics| {
+            let report = Report { source, metrics, sessions, buffered_bytes, frames_out };
+            // If the control thread is behind, it gets these counts with the next.
+            Some(reports.try_send(report).err()?.into_inner().metrics)
+        });
+        self.timed_hits = self.engine.metrics().hits();
+        self.context.count_own_connections();
     }
 }

@@ -11,8 +11,6 @@ use crate::server::backend::Connection;
 use crate::server::event_loop::{EventLoop, Interest};
 
 const ACCEPTS_PER_ROUND: usize = 64;
-/// What one client may add to the engine's buffers in one turn.
-const READ_SIZE: usize = 64 << 10;
 const MAX_TUNNELS: usize = 32;
 const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
 
@@ -88,7 +86,8 @@ impl Connections {
             // Only an error or a hang-up is reported unasked.
             self.close(event_loop, id);
         } else {
-            match client.socket.read(&mut event_loop.buffer[..READ_SIZE]) {
+            match client.socket.read(&mut event_loop.buffer[..event_loop.engine.stream_read_size()])
+            {
                 Ok(len) => event_loop.engine.stream_received(id, &event_loop.buffer[..len]),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(_) => self.close(event_loop, id),
@@ -163,7 +162,10 @@ impl ClientSocket {
     fn pump_tunnel(&mut self, event_loop: &mut EventLoop) {
         let Some(Tunnel { connection, unsent, .. }) = &mut self.tunnel else { return };
         let outcome = if unsent.is_empty() {
-            connection.socket.read(&mut event_loop.buffer[..READ_SIZE]).map(Some)
+            connection
+                .socket
+                .read(&mut event_loop.buffer[..event_loop.engine.stream_read_size()])
+                .map(Some)
         } else {
             send(&connection.socket, unsent).map(|sent| drop(unsent.drain(..sent))).map(|()| None)
         };

@@ -10,6 +10,8 @@ use socket2::{Domain, Socket, Type};
 use crate::server::backend::Endpoint;
 
 const BACKLOG: i32 = 4096;
+/// With megabytes queued in the kernel, a slow reader would seem to have stalled.
+const MAX_UNSENT: u32 = 128 << 10;
 const UDP_BUFFER: usize = 4 << 20;
 
 /// One thread's socket for each endpoint.
@@ -86,6 +88,7 @@ fn bind(address: &mut SocketAddr, udp: bool) -> io::Result<Socket> {
     } else {
         socket.set_tcp_nodelay(true)?;
         socket.set_keepalive(true)?;
+        socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         socket.listen(BACKLOG)?;
     }
     Ok(socket)

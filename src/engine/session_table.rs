@@ -1,0 +1,176 @@
+//! A thread's sessions, reused without allocating, and the queue of those that have news.
+
+use std::collections::VecDeque;
+
+use super::Timestamp;
+use super::session::{Session, Transport};
+
+/// Closed sessions of each transport that keep their buffers.
+const KEPT_SESSIONS: usize = 128;
+
+/// Names a session. It never names a later one in the same place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SessionId {
+    index: u32,
+    generation: u32,
+}
+
+impl SessionId {
+    /// Small, and unique among open sessions: where an event loop keeps its own part of one.
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+}
+
+/// An event loop's own part of each session.
+pub struct BySession<T>(Vec<Option<T>>);
+
+impl<T> Default for BySession<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> BySession<T> {
+    /// What was last put at a [`SessionId::index`].
+    #[inline]
+    pub fn slot(&mut self, index: usize) -> &mut Option<T> {
+        if self.0.len() <= index {
+            self.0.resize_with(index + 1, || None);
+        }
+        &mut self.0[index]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().flatten()
+    }
+}
+
+#[derive(Default)]
+struct Entry {
+    session: Session,
+    generation: u32,
+    open: bool,
+    queued: bool,
+}
+
+/// The entries of one transport. They are kept apart so that timing out datagrams, of which there
+/// are few, need not look at connections.
+#[derive(Default)]
+struct Pool {
+    all: Vec<u32>,
+    free: Vec<u32>,
+    /// How many at the bottom of `free` have no buffers.
+    shrunk: usize,
+}
+
+#[derive(Default)]
+pub struct SessionTable {
+    entries: Vec<Entry>,
+    pools: [Pool; 2],
+    ready: VecDeque<SessionId>,
+}
+
+impl SessionTable {
+    #[inline(always)]
+    pub fn open(&mut self, transport: Transport, now: Timestamp) -> (SessionId, &mut Session) {
+        let pool = &mut self.pools[transport as usize];
+        let index = pool.free.pop().unwrap_or_else(|| {
+            let index = self.entries.len() as u32;
+            self.entries.push(Entry::default());
+            pool.all.push(index);
+            index
+        });
+        pool.shrunk = pool.shrunk.min(pool.free.len());
+        let entry = &mut self.entries[index as usize];
+        entry.open = true;
+        entry.session.begin(transport, now);
+        (SessionId { index, generation: entry.generation }, &mut entry.session)
+    }
+
+    #[inline]
+    fn entry(&mut self, id: SessionId) -> Option<&mut Entry> {
+        self.entries.get_mut(id.index()).filter(|entry| entry.generation == id.generation)
+    }
+
+    #[inline]
+    pub fn get(&mut self, id: SessionId) -> Option<&mut Session> {
+        self.entry(id).map(|entry| &mut entry.session)
+    }
+
+    #[inline]
+    pub fn close(&mut self, id: SessionId) {
+        let Some(entry) = self.entry(id) else { return };
+        if entry.session.input.len() > 0 || !entry.session.progress.replies.is_empty() {
+            entry.session.abort();
+        }
+        (entry.open, entry.queued) = (false, false);
+        entry.generation = entry.generation.wrapping_add(1);
+        let transport = entry.session.transport;
+        self.pools[transport as usize].free.push(id.index);
+    }
+
+    /// The open sessions of a transport that pass `filter`.
+    pub fn select(
+        &self,
+        transport: Transport,
+        filter: impl Fn(&Session) -> bool,
+    ) -> Vec<SessionId> {
+        if self.count(transport) == 0 {
+            return Vec::new();
+        }
+        let selected = self.pools[transport as usize].all.iter().filter_map(|&index| {
+            let Entry { ref session, generation, open, .. } = self.entries[index as usize];
+            (open && filter(session)).then_some(SessionId { index, generation })
+        });
+        selected.collect()
+    }
+
+    #[inline]
+    pub fn count(&self, transport: Transport) -> usize {
+        let pool = &self.pools[transport as usize];
+        pool.all.len() - pool.free.len()
+    }
+
+    pub fn len(&self) -> usize {
+        self.count(Transport::Tcp) + self.count(Transport::Udp)
+    }
+
+    pub fn ready(&self) -> usize {
+        self.ready.len()
+    }
+
+    #[inline]
+    pub fn mark_ready(&mut self, id: SessionId) {
+        if self.entry(id).is_some_and(|entry| !std::mem::replace(&mut entry.queued, true)) {
+            self.ready.push_back(id);
+        }
+    }
+
+    #[inline]
+    pub fn pop_ready(&mut self) -> Option<SessionId> {
+        let id = self.ready.pop_front()?;
+        self.entry(id)?.queued = false;
+        Some(id)
+    }
+
+    /// Adds to a queue of waiting sessions. Clients may come and go without end while it stands
+    /// still, so the closed ones are taken out now and then.
+    pub fn enqueue(&mut self, queue: &mut VecDeque<SessionId>, id: SessionId) {
+        queue.push_back(id);
+        if queue.len() > 2 * self.len() {
+            queue.retain(|&id| self.entry(id).is_some());
+        }
+    }
+
+    /// Frees the buffers of all but the closed sessions that are next to be reused.
+    pub fn shrink(&mut self) {
+        for pool in &mut self.pools {
+            let spare = pool.free.len().saturating_sub(KEPT_SESSIONS);
+            for &index in pool.free.get(pool.shrunk..spare).unwrap_or_default() {
+                self.entries[index as usize].session = Session::default();
+            }
+            pool.shrunk = pool.shrunk.max(spare);
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! Makes memcached's `stats` count what clients did, rather than what the appliance asked of it.
+//!
+//! Gets that memcached did not see are added to its counts. Traffic and connections replace its
+//! counts, carrying on from where those stood when the appliance started.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::metrics::{Counter, Counters};
+
+#[derive(Clone, Copy)]
+enum Rule {
+    /// memcached's count, plus the first counters, less the second.
+    Corrected(&'static [Counter], &'static [Counter]),
+    Replaced(Counter),
+}
+
+const RULES: [(&str, Rule); 8] = {
+    use Counter::*;
+    [
+        (
+            "cmd_get",
+            Rule::Corrected(
+                &[UdpHits, TcpHits, CoalescedFound, CoalescedAbsent],
+                &[UnusedFound, UnusedAbsent],
+            ),
+        ),
+        ("get_hits", Rule::Corrected(&[UdpHits, TcpHits, CoalescedFound], &[UnusedFound])),
+        ("get_misses", Rule::Corrected(&[CoalescedAbsent], &[UnusedAbsent])),
+        ("rejected_connections", Rule::Corrected(&[DropConnectionLimit], &[])),
+        ("idle_kicks", Rule::Corrected(&[IdleCloses], &[])),
+        ("bytes_read", Rule::Replaced(BytesRead)),
+        ("bytes_written", Rule::Replaced(BytesWritten)),
+        ("total_connections", Rule::Replaced(Connections)),
+    ]
+};
+
+type Values = [u64; RULES.len()];
+
+/// One thread's share of each statistic, on cache lines that only it writes. Sums may wrap.
+#[derive(Default)]
+#[repr(align(128))]
+pub struct ThreadStatistics {
+    values: [AtomicU64; RULES.len()],
+    connections: AtomicUsize,
+}
+
+impl ThreadStatistics {
+    /// The thread's counts so far are the sum of the two.
+    #[inline]
+    pub fn publish(&self, counts: [&Counters; 2], connections: usize) {
+        let sum = |counters: &[Counter]| -> u64 {
+            counters.iter().map(|&counter| counts[0][counter] + counts[1][counter]).sum()
+        };
+        for (value, (_, rule)) in self.values.iter().zip(RULES) {
+            let share = match rule {
+                Rule::Corrected(more, less) => sum(more).wrapping_sub(sum(less)),
+                Rule::Replaced(counter) => sum(&[counter]),
+            };
+            value.store(share, Relaxed);
+        }
+        self.connections.store(connections, Relaxed);
+    }
+}
+
+#[derive(Default)]
+struct State {
+    threads: Vec<Arc<ThreadStatistics>>,
+    /// Added to the threads' shares.
+    offsets: Values,
+    /// A correction can lag what it corrects, and a counter that falls reads as a restart.
+    last_shown: Values,
+    uptime: u64,
+}
+
+impl State {
+    fn share(&self, rule: usize) -> u64 {
+        let shares = self.threads.iter().map(|thread| thread.values[rule].load(Relaxed));
+        shares.fold(0, u64::wrapping_add)
+    }
+
+    fn reset(&mut self) {
+        self.offsets = std::array::from_fn(|rule| self.share(rule).wrapping_neg());
+        (self.last_shown, self.uptime) = Default::default();
+    }
+}
+
+#[derive(Default)]
+pub struct Statistics {
+    state: Mutex<State>,
+    /// The appliance's own connections to memcached.
+    pub own_connections: AtomicUsize,
+}
+
+impl Statistics {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn add_thread(&self) -> Arc<ThreadStatistics> {
+        let thread = Arc::<ThreadStatistics>::default();
+        self.state().threads.push(Arc::clone(&thread));
+        thread
+    }
+
+    /// To be called once, at the start, with memcached's statistics by name.
+    pub fn carry_on_from(&self, value_of: impl Fn(&str) -> Option<u64>) {
+        for (offset, (name, rule)) in self.state().offsets.iter_mut().zip(RULES) {
+            if let Rule::Replaced(_) = rule {
+                *offset = value_of(name).unwrap_or(0);
+            }
+        }
+    }
+
+    /// memcached has begun to count from zero.
+    pub(super) fn reset(&self) {
+        self.state().reset();
+    }
+
+    /// What to show for a statistic that memcached gives this value, if not that.
+    pub(super) fn correct(&self, name: &[u8], value: u64) -> Option<u64> {
+        let mut state = self.state();
+        if name == b"uptime" {
+            // A restart too quick to be seen as a refusal. Threads' replies may cross a tick.
+            if value.saturating_add(2) < state.uptime {
+                state.reset();
+            }
+            state.uptime = value;
+            return None;
+        } else if name == b"curr_connections" {
+            let clients: usize =
+                state.threads.iter().map(|thread| thread.connections.load(Relaxed)).sum();
+            let others = value.saturating_sub(self.own_connections.load(Relaxed) as u64);
+            return Some(others.saturating_add(clients as u64));
+        }
+        let rule = RULES.iter().position(|(own, _)| own.as_bytes() == name)?;
+        let share = state.share(rule).wrapping_add(state.offsets[rule]);
+        let shown = match RULES[rule].1 {
+            Rule::Corrected(..) => value.saturating_add_signed(share as i64),
+            Rule::Replaced(_) => share,
+        };
+        state.last_shown[rule] = state.last_shown[rule].max(shown);
+        Some(state.last_shown[rule])
+    }
+}
