@@ -33,10 +33,11 @@ impl Locality {
             let about =
                 |folder: &str, file: &str| root.join(folder).join(irq.file_name()).join(file);
             let queue = queue_of(&fs::read_to_string(about("sys/kernel/irq", "actions")).ok()?)?;
-            let lists = ["effective_affinity_list", "smp_affinity_list"];
-            let core =
-                lists.iter().find_map(|list| cores(&about("proc/irq", list)).first().copied());
-            Some((queue, core?))
+            // The effective core follows a change only at the next interrupt.
+            let [effective, allowed] = ["effective_affinity_list", "smp_affinity_list"]
+                .map(|list| cores(&about("proc/irq", list)));
+            let core = effective.iter().find(|core| allowed.contains(core)).or(allowed.first());
+            Some((queue, *core?))
         };
         let irqs = fs::read_dir(function.join("msi_irqs")).into_iter().flatten().flatten();
         Some(Self {
@@ -119,6 +120,7 @@ mod tests {
             ("sys/class/net/eth0/ifindex", "2\n"),
             ("sys/kernel/irq/40/actions", "virtio0-input.1\n"),
             ("proc/irq/40/effective_affinity_list", "9\n"),
+            ("proc/irq/40/smp_affinity_list", "8-9\n"),
         ] {
             fs::create_dir_all(root.path().join(path).parent().unwrap()).unwrap();
             fs::write(root.path().join(path), text).unwrap();

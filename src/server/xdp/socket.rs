@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use arrayvec::ArrayVec;
 use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::socket::{MsgFlags, recv, send};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
@@ -18,6 +19,8 @@ use crate::cache::prefetch;
 
 const RX_RING: usize = 2048;
 const MAX_OUT: usize = 2048;
+/// How long busy polling is given to send before the driver is woken.
+const IDLE_FLUSHES: u64 = 8;
 /// In copy mode one kick sends 32 frames unless this option, new in Linux 6.17, says more.
 const XDP_MAX_TX_SKB_BUDGET: i32 = 9;
 
@@ -142,6 +145,8 @@ pub struct Socket {
     pool: FramePool<XskRings>,
     umem: Umem,
     busy_poll: bool,
+    /// In a row, with frames waiting and none sent.
+    idle_flushes: u64,
 }
 
 impl Socket {
@@ -168,7 +173,7 @@ impl Socket {
         let (fill, completion) = rings.ok_or(io::ErrorKind::AlreadyExists)?;
         let rings = XskRings { rx, tx, fill, completion, zero_copy: layout.zero_copy };
         let pool = FramePool::new(rings, frames.clone(), layout.budget);
-        let socket = Self { pool, umem: umem.clone(), busy_poll: false };
+        let socket = Self { pool, umem: umem.clone(), busy_poll: false, idle_flushes: 0 };
         // An older kernel refuses, and is kicked more often.
         let _ = set_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);
         Ok(socket)
@@ -241,10 +246,18 @@ impl Socket {
 
     /// Sends what is queued, takes back what has been sent, and keeps the receive side supplied.
     pub fn flush(&mut self) {
+        let sent = self.pool.counts.sent;
         self.pool.flush();
         if self.busy_poll {
             // Receiving nothing is how the driver is made to run.
             let _ = recv(self.as_fd().as_raw_fd(), &mut [], MsgFlags::MSG_DONTWAIT);
+            let is_waiting = self.frames_out() > 0 && self.pool.counts.sent == sent;
+            self.idle_flushes = if is_waiting { self.idle_flushes + 1 } else { 0 };
+            if self.idle_flushes % IDLE_FLUSHES == IDLE_FLUSHES - 1 {
+                // That runs only the receive side, which in igb and virtio-net may not be the one
+                // that sends, and a kick no longer wakes the driver. `poll` still does.
+                let _ = poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLOUT)], 0_u8);
+            }
         }
     }
 
