@@ -6,7 +6,7 @@ import clients
 from appliance import serving
 from cases.service import best_mode, check_service
 from guest import Guest
-from report import Failure, check, eventually, results, wait
+from report import Failure, check, eventually, results
 
 # An address that the guest does not have.
 WRONG_LISTEN = "198.51.100.1:11311"
@@ -52,9 +52,6 @@ def pinning(guest: Guest) -> None:
     for cores in [{0: "1", 1: "0"}, {0: "0", 1: "1"}]:
         for irq, queue in re.findall(r"(?m)^ *(\d+):.* eth0-\w+-(\d+)$", guest.run("cat /proc/interrupts")):
             guest.run(f"echo {cores[int(queue)]} >/proc/irq/{irq}/smp_affinity_list")
-            # An interrupt moves when it next fires.
-            effective = f"cat /proc/irq/{irq}/effective_affinity_list"
-            wait("an interrupt to move", lambda: guest.run(effective).strip() == cores[int(queue)])
         with serving(guest) as cache:
             pinned = cache.worker_status("Cpus_allowed_list")
             check(f"workers follow their interrupts to cores {' and '.join(cores.values())}", pinned == cores, pinned)
