@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::net::{Shutdown, TcpListener};
 use std::process::Command;
 
-use xdp_cache::internals::check_version;
+use xdp_cache::internals::{ServerStats, check_version};
 
 use crate::support::*;
 
@@ -128,7 +128,8 @@ on_every_release!(
     a_refused_value_is_never_run_on_the_shared_connection,
     a_get_ends_a_batch_of_datagrams_only_where_memcacheds_does,
     a_key_dump_comes_whole,
-    a_failed_write_leaves_its_cas_to_no_other_client
+    a_failed_write_leaves_its_cas_to_no_other_client,
+    extstore_is_cached_and_a_failed_read_harms_nobody_else
 );
 
 /// A connection that reads to the end of its replies on every release, whatever their spacing.
@@ -346,6 +347,51 @@ fn a_key_dump_comes_whole(release: &Release) {
         });
         each.into()
     });
+}
+
+fn extstore_is_cached_and_a_failed_read_harms_nobody_else(release: &Release) {
+    let (lab, folder) = (lab!(), tempfile::tempdir().unwrap());
+    let options = format!(
+        "-U 0 -t 1 -m 8 -M -o ext_page_size=8,ext_wbuf_size=2,ext_path={}/disk:64m,ext_item_age=0,ext_recache_rate=0,slab_automove=0",
+        folder.path().display()
+    );
+    let _memcached = release.start(&lab, &options);
+    let (mut bare, value) = (Client::connect(&lab), "d".repeat(2000));
+    ["read", "unread"].into_iter().for_each(|key| bare.set(key, &value));
+    bare.set("small", "v");
+    let written = |tcp: &mut Client| {
+        ServerStats::parse(tcp.ask("stats\r\n").as_bytes()).number("extstore_objects_written")
+    };
+    eventually("the values to reach the disk", || written(&mut bare) == Some(2));
+    assert_eq!(bare.ask("extstore item_size 1000000\r\n"), "OK\r\n");
+    drop(bare);
+
+    let appliance = appliance(&lab, "--cores 0");
+    let mut tcp = Client::connect(&lab);
+    (0..2).for_each(|_| assert_eq!(tcp.ask("get read\r\n"), found("read", &value)));
+    eventually("a hit", || metric(&appliance, "hits_total", &[]) == 1.0);
+    let fill: String = (0..5000).map(|key| set(&key.to_string(), &value)).collect();
+    for part in fill.split_inclusive("d\r\n").collect::<Vec<_>>().chunks(100) {
+        tcp.ask(part.concat());
+    }
+    assert!(tcp.ask(set("more", &value)).starts_with("SERVER_ERROR out of memory"));
+
+    let error = "SERVER_ERROR out of memory writing get response\r\n";
+    for read in ["get unread", "gat 0 unread", "mg unread v", "mg unread v h"] {
+        let reply = tcp.ask(format!("touch small 0\r\n{read}\r\nget small\r\n"));
+        let own = reply
+            .strip_prefix("TOUCHED\r\n")
+            .and_then(|rest| rest.strip_suffix(&found("small", "v")));
+        let failed = |own: &str| {
+            own.trim_end() == error.trim_end()
+// Before 1.6.18 a fetch cannot tell the failure from a miss.
+|| (release.version == "1.6.9" && read == "get unread" && own == "END\r\n")
+
+                || (read.starts_with("mg") && own.ends_with("EN\r\n"))
+        };
+        assert!(own.is_some_and(failed), "{read}: {reply:.300}");
+    }
+    assert_eq!(metric(&appliance, "drops_total", &[]), 0.0);
 }
 
 #[test]
