@@ -184,12 +184,15 @@ fn assert_means_the_same_again(forward: &Forward<'_>, dialect: Dialect) {
 /// Whatever memcached says, clients get the same however it is split, and no hold is left.
 fn replies(input: &[u8]) {
     let Some((&choice, bytes)) = input.split_first() else { return };
+    // By itself, as the engine's corrections depend on what earlier inputs have counted.
+    assert_eq!(stats::rewrite(bytes, |_, _| None), bytes);
+    assert!(stats::rewrite(bytes, |_, _| Some(0)).len() <= bytes.len() + bytes.len() / 8);
     let stats = ServerStats::parse(bytes);
     let (_, sockets) =
         (Settings::of(&stats, &stats, DIALECT), Sockets::of(&stats, &stats).unwrap_or_default());
     assert!(sockets.foreign(&[None], &[]).len() <= sockets.peers.len());
     let (protocol, asked) = match choice % 2 {
-        0 => (Protocol::Text, b"gets a\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats\r\n".to_vec()),
+        0 => (Protocol::Text, b"gets a\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats items\r\n".to_vec()),
         _ => (Protocol::Binary, [BINARY_SET, b"\x80\x14", &BINARY_GET[2..]].concat()),
     };
     let outputs = [bytes.len().max(1), 1 + usize::from(choice) / 2].map(|step| {

@@ -6,6 +6,7 @@ use super::session::State;
 use super::{Counter, Engine, Timestamp, Transport};
 use crate::cache::Key;
 use crate::protocol::fetch::{self, Fetched};
+use crate::protocol::stats::{self, StatsCommand};
 use crate::protocol::{Change, Ending, Framing, Garbled, Recache, succeeded};
 
 impl Engine {
@@ -171,9 +172,10 @@ impl Engine {
             return Err(Garbled);
         }
         match pipeline.pop() {
-            Some(Pending::Forward { invalidation, waiter, delivery, .. }) => {
+            Some(Pending::Forward { invalidation, waiter, delivery, stats, .. }) => {
                 self.release(invalidation, succeeded(reply), now);
-                let (bytes, ending) = delivery.apply(reply);
+                let corrected = stats.and_then(|command| self.finish_stats(command, reply));
+                let (bytes, ending) = delivery.apply(corrected.as_deref().unwrap_or(reply));
                 if let Some(waiter) = waiter {
                     self.deliver(waiter, reply.len(), now, |out| {
                         out.extend_from_slice(bytes);
@@ -190,6 +192,18 @@ impl Engine {
             _ => {}
         }
         Ok(Some(len))
+    }
+
+    /// Returns the reply to give instead.
+    #[cold]
+    fn finish_stats(&mut self, command: StatsCommand, reply: &[u8]) -> Option<Vec<u8>> {
+        self.publish_statistics();
+        let statistics = &self.dispatcher.shared.statistics;
+        if command.has_reset(reply) {
+            statistics.reset();
+        }
+        (command == StatsCommand::General)
+            .then(|| stats::rewrite(reply, |name, value| statistics.correct(name, value)))
     }
 
     fn release(&mut self, invalidation: Invalidation, succeeded: bool, now: Timestamp) {
@@ -227,11 +241,17 @@ impl Engine {
             .miss_latency
             .saturating_record_n(now.0.saturating_sub(fetch.sent.0), fetch.readers.len() as u64);
         let key = Key { bytes: &fetch.key, hash: fetch.hash };
-        let mut item = if let Fetched::Found(item) = fetched { Some(item) } else { None };
+        let mut item = match fetched {
+            Fetched::Found(item) | Fetched::FirstRead(item) => Some(item),
+            Fetched::Absent | Fetched::Failed(_) => None,
+        };
+        // memcached keeps an item longer only from its second read on, so it has to see that one too.
+        let write_version =
+            fetch.write_version.filter(|_| !matches!(fetched, Fetched::FirstRead(_)));
         shared.sizes.note(key.hash, size);
         if item.is_some_and(|item| item.recache.stale) {
             shared.stale.mark(key.hash);
-        } else if let (Some(item), Some(write_version)) = (&item, fetch.write_version)
+        } else if let (Some(item), Some(write_version)) = (&item, write_version)
             && shared.fill(key, write_version, item, fetch.sent, now)
         {
             shared.stale.unmark(key.hash);

@@ -12,6 +12,7 @@ use super::session::{Progress, State};
 use super::shared::cached_item;
 use super::{Counter, SessionId, Shared, ThreadMetrics, Timestamp};
 use crate::cache::{Key, Lookup, MAX_VALUE, Meta, ValueBuffer};
+use crate::protocol::stats::StatsCommand;
 use crate::protocol::{
     Change, Effect, Ending, Forward, Item, Protocol, ReplyFormat, Request, Scratch, Ttl, fetch,
 };
@@ -287,6 +288,9 @@ impl Dispatcher {
             } else {
                 fetch::write_request(key.bytes, format.bumps(), out);
             }
+            if self.shared.eviction.is_evicting() {
+                fetch::ask_whether_read(out);
+            }
             *recent = pipeline.push(Pending::Fetch(Fetch {
                 key: smallvec::SmallVec::from_slice(key.bytes),
                 hash: key.hash,
@@ -330,6 +334,7 @@ impl Dispatcher {
         waiter: Option<Waiter>,
         now: Timestamp,
     ) -> u64 {
+        let stats = StatsCommand::of(&forward);
         let Forward { head, body, framing, delivery, effect, .. } = forward;
         let shared = &*self.shared;
         let invalidation = match effect {
@@ -364,7 +369,7 @@ impl Dispatcher {
         for part in [head, body, framing.fence(&shared.sentinel)] {
             pipeline.unsent.tail().extend_from_slice(part);
         }
-        pipeline.push(Pending::Forward { invalidation, waiter, framing, delivery })
+        pipeline.push(Pending::Forward { invalidation, waiter, framing, delivery, stats })
     }
 }
 

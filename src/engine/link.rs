@@ -14,9 +14,10 @@ use tracing::warn;
 
 use super::{Engine, LinkId, Timestamp};
 use crate::cache::Pause;
-use crate::protocol::Protocol;
+use crate::protocol::{Protocol, fetch};
 
-/// Short enough to stay within the least `idle_timeout` that memcached can have.
+/// Short enough to stay within the least `idle_timeout` that memcached can have, so that it never
+/// closes a link just as a request is sent.
 const PING_AFTER: Duration = Duration::from_millis(400);
 const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 const FIRST_BACKOFF: Duration = Duration::from_millis(10);
@@ -170,7 +171,7 @@ impl Link {
     pub fn refused(&mut self, engine: &mut Engine, reason: &dyn Display, now: Timestamp) {
         if self.id == LinkId::MAIN {
             // First, so that a client that is hung up on cannot connect again.
-            engine.shared().set_backend_down(true);
+            engine.shared().set_backend_refuses(true);
         }
         self.closed(engine, reason, now);
         if self.id == LinkId::MAIN {
@@ -188,8 +189,12 @@ impl Link {
         }
         let silence = now.since(self.active_at);
         if engine.in_flight(self.id) == 0 {
-            if self.id.protocol == Protocol::Text && silence > PING_AFTER {
-                engine.pipeline(self.id).ping();
+            match self.id.protocol {
+                _ if silence <= PING_AFTER => {}
+                Protocol::Text => engine.pipeline(self.id).ping(),
+                Protocol::Binary => {
+                    _ = engine.dispatcher.forward(fetch::binary_ping(), self.id, None, now)
+                }
             }
         } else if silence > REPLY_TIMEOUT && !self.was_idle {
             if self.is_healthy() {
@@ -221,7 +226,7 @@ impl Link {
         }
         shared.table.resume(pause);
         if self.id == LinkId::MAIN {
-            shared.set_backend_down(false);
+            shared.set_backend_refuses(false);
         }
     }
 }

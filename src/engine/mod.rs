@@ -17,7 +17,6 @@ mod buffer;
 mod completion;
 mod datagram;
 mod dispatch;
-#[allow(dead_code)]
 mod eviction;
 mod input;
 mod link;
@@ -32,7 +31,6 @@ mod session_table;
 mod shared;
 mod size_hints;
 mod stale;
-#[allow(dead_code)]
 mod statistics;
 mod stream;
 #[cfg(test)]
@@ -43,6 +41,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub use datagram::Drained;
+pub use eviction::{MemoryReport, SlabClass};
 pub use link::Link;
 #[allow(unused_imports)]
 pub use metrics::TOTALS;

@@ -9,6 +9,7 @@ use super::replies::Slot;
 use super::{SessionId, Timestamp};
 use crate::cache::{Hold, Pause, WriteVersion};
 use crate::protocol::fetch::PING;
+use crate::protocol::stats::StatsCommand;
 use crate::protocol::{Change, Delivery, Ending, Framing, Protocol, ReplyFormat};
 
 const MAX_IN_FLIGHT: usize = 8192;
@@ -79,6 +80,7 @@ pub enum Pending {
         waiter: Option<Waiter>,
         framing: Framing,
         delivery: Delivery,
+        stats: Option<StatsCommand>,
     },
     /// A no-op, perhaps on behalf of a client, which then gets this answer.
     Ping(Option<NoopAnswer>),

@@ -78,7 +78,7 @@ impl Replies {
         self.unchecked > 0
     }
 
-    /// Memory in use, by which a session is held back.
+    /// Memory in use, which limits how far a session runs ahead.
     #[inline]
     pub fn backlog(&self) -> usize {
         let records = self.queue.len() + self.messages.as_ref().map_or(0, VecDeque::len);

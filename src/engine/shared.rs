@@ -51,7 +51,14 @@ impl std::ops::Add<Duration> for Timestamp {
     }
 }
 
-type BackendObserver = Box<dyn Fn(bool) + Send>;
+/// What decides whether memcached counts as down.
+#[derive(Default)]
+struct Backend {
+    refuses: bool,
+    /// It may come back as another release, which would read commands differently.
+    dialect_is_unknown: bool,
+    observer: Option<Box<dyn Fn(bool) + Send>>,
+}
 
 pub struct Shared {
     pub table: Table,
@@ -68,7 +75,7 @@ pub struct Shared {
     /// 0 for the default.
     buffer_limit: AtomicUsize,
     backend_down: AtomicBool,
-    backend_observer: Mutex<Option<BackendObserver>>,
+    backend: Mutex<Backend>,
     dialect: AtomicDialect,
     /// memcached's idea of the Unix time at `Timestamp(0)`.
     unix_time_at_start: AtomicI64,
@@ -89,14 +96,14 @@ impl Shared {
             no_cache: NoCacheWindows::default(),
             max_age_ms: max_age.as_millis().try_into().unwrap_or(u64::MAX),
             backend_down: false.into(),
-            backend_observer: Mutex::default(),
+            backend: Mutex::default(),
             dialect: AtomicDialect::default(),
             unix_time_at_start: 0.into(),
         }
     }
 
-    /// True while nothing listens at memcached's address, and so clients must be refused. A
-    /// memcached that only hangs is not down.
+    /// True while clients must be refused: from when nothing listens at memcached's address until
+    /// it answers and its dialect is known. A memcached that only hangs is not down.
     #[inline]
     pub fn backend_is_down(&self) -> bool {
         self.backend_down.load(Relaxed)
@@ -105,22 +112,35 @@ impl Shared {
     /// Has `observer` told of each change to [`Shared::backend_is_down`] before it shows there.
     /// It replaces any earlier one.
     pub fn observe_backend(&self, observer: impl Fn(bool) + Send + 'static) {
-        let mut slot = self.backend_observer.lock().unwrap_or_else(PoisonError::into_inner);
-        observer(self.backend_is_down());
-        *slot = Some(Box::new(observer));
+        self.update_backend(|backend| {
+            observer(self.backend_is_down());
+            backend.observer = Some(Box::new(observer));
+        });
     }
 
-    pub(super) fn set_backend_down(&self, down: bool) {
-        let observer = self.backend_observer.lock().unwrap_or_else(PoisonError::into_inner);
-        if self.backend_is_down() != down {
-            observer.iter().for_each(|observer| observer(down));
-            self.backend_down.store(down, Relaxed);
-            self.statistics.reset();
-        }
+    pub(super) fn set_backend_refuses(&self, refuses: bool) {
+        self.update_backend(|backend| backend.refuses = refuses);
+    }
+
+    /// Until the next [`Shared::set_dialect`], a memcached that is down stays so.
+    pub fn forget_dialect(&self) {
+        self.update_backend(|backend| backend.dialect_is_unknown = true);
     }
 
     pub fn set_dialect(&self, dialect: Dialect) {
         self.dialect.store(dialect);
+        self.update_backend(|backend| backend.dialect_is_unknown = false);
+    }
+
+    fn update_backend(&self, update: impl FnOnce(&mut Backend)) {
+        let mut backend = self.backend.lock().unwrap_or_else(PoisonError::into_inner);
+        update(&mut backend);
+        let was_down = self.backend_is_down();
+        let is_down = backend.refuses || (was_down && backend.dialect_is_unknown);
+        if is_down != was_down {
+            backend.observer.iter().for_each(|observer| observer(is_down));
+            self.backend_down.store(is_down, Relaxed);
+        }
     }
 
     pub fn set_unix_time(&self, seconds: i64, now: Timestamp) {

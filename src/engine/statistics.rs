@@ -1,7 +1,7 @@
 //! Makes memcached's `stats` count what clients did, rather than what the appliance asked of it.
 //!
 //! Gets that memcached did not see are added to its counts. Traffic and connections replace its
-//! counts, carrying on from where those stood when the appliance started.
+//! counts, carrying on from where those stood when the appliance first connected.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -70,7 +70,8 @@ struct State {
     offsets: Values,
     /// A correction can lag what it corrects, and a counter that falls reads as a restart.
     last_shown: Values,
-    uptime: u64,
+    /// memcached's process id and start time.
+    process: Option<[Option<u64>; 2]>,
 }
 
 impl State {
@@ -81,7 +82,7 @@ impl State {
 
     fn reset(&mut self) {
         self.offsets = std::array::from_fn(|rule| self.share(rule).wrapping_neg());
-        (self.last_shown, self.uptime) = Default::default();
+        self.last_shown = Values::default();
     }
 }
 
@@ -99,15 +100,28 @@ impl Statistics {
 
     pub(super) fn add_thread(&self) -> Arc<ThreadStatistics> {
         let thread = Arc::<ThreadStatistics>::default();
-        self.state().threads.push(Arc::clone(&thread));
+        let state = &mut *self.state();
+        for ended in state.threads.extract_if(.., |thread| Arc::strong_count(thread) == 1) {
+            for (offset, value) in state.offsets.iter_mut().zip(&ended.values) {
+                *offset = offset.wrapping_add(value.load(Relaxed));
+            }
+        }
+        state.threads.push(Arc::clone(&thread));
         thread
     }
 
-    /// To be called once, at the start, with memcached's statistics by name.
-    pub fn carry_on_from(&self, value_of: impl Fn(&str) -> Option<u64>) {
-        for (offset, (name, rule)) in self.state().offsets.iter_mut().zip(RULES) {
+    /// Takes memcached's statistics by name, on connecting to it. Counting starts anew for a new process.
+    pub fn connected(&self, value_of: impl Fn(&str) -> Option<u64>) {
+        let started =
+            value_of("time").zip(value_of("uptime")).map(|(time, up)| time.wrapping_sub(up));
+        let (mut state, process) = (self.state(), [value_of("pid"), started]);
+        if state.process.replace(process) == Some(process) {
+            return;
+        }
+        state.reset();
+        for (offset, (name, rule)) in state.offsets.iter_mut().zip(RULES) {
             if let Rule::Replaced(_) = rule {
-                *offset = value_of(name).unwrap_or(0);
+                *offset = offset.wrapping_add(value_of(name).unwrap_or(0));
             }
         }
     }
@@ -120,14 +134,7 @@ impl Statistics {
     /// What to show for a statistic that memcached gives this value, if not that.
     pub(super) fn correct(&self, name: &[u8], value: u64) -> Option<u64> {
         let mut state = self.state();
-        if name == b"uptime" {
-            // A restart too quick to be seen as a refusal. Threads' replies may cross a tick.
-            if value.saturating_add(2) < state.uptime {
-                state.reset();
-            }
-            state.uptime = value;
-            return None;
-        } else if name == b"curr_connections" {
+        if name == b"curr_connections" {
             let clients: usize =
                 state.threads.iter().map(|thread| thread.connections.load(Relaxed)).sum();
             let others = value.saturating_sub(self.own_connections.load(Relaxed) as u64);

@@ -131,10 +131,10 @@ fn a_token_taken_by_accident_is_returned_and_not_taken_again() {
 #[test]
 fn losing_memcached_leaves_no_hold_and_closes_the_waiting() {
     let [mut harness] = harnesses();
-    let id = harness.send("mn\r\ndelete k\r\nflush_all\r\nget k\r\n");
+    let id = harness.send("bogus\r\ndelete k\r\nflush_all\r\nget k\r\n");
     assert!(harness.engine.lost(Protocol::Text, harness.now));
-    assert_eq!(harness.output(id), "MN\r\n");
-    harness.engine.stream_sent(id, 4);
+    assert_eq!(harness.output(id), "ERROR\r\n");
+    harness.engine.stream_sent(id, 7);
     assert!(harness.engine.stream_needs(id).closing);
     assert_eq!(
         (harness.engine.shared().table.holds(), harness.engine.shared().table.is_paused()),
@@ -150,4 +150,128 @@ fn a_client_that_does_not_read_is_held_back() {
     let id = harness.send(&"get k\r\n".repeat(100_000));
     assert!(harness.output(id).len() < memory::MAX_BACKLOG + 100);
     assert!(!harness.engine.stream_needs(id).input);
+}
+
+/// With `k` cached, a session of the first whose hit on it waits behind an `add`.
+fn a_hit_behind_a_write(rest: &str) -> ([Harness; 2], SessionId) {
+    let [mut first, second] = harnesses();
+    first.send("get k\r\n");
+    first.reply(OLD);
+    let id = first.send(&format!("add lock 0 0 0\r\n\r\nget k\r\n{rest}"));
+    ([first, second], id)
+}
+
+#[test]
+fn no_write_is_sent_behind_a_hit_until_that_is_checked() {
+    let ([mut harness, _], id) = a_hit_behind_a_write("delete lock\r\n");
+    assert_eq!(harness.asked(), "add lock 0 0 0\r\n\r\n");
+    harness.reply("STORED\r\n");
+    assert_eq!(harness.asked(), "delete lock\r\n");
+    assert_eq!(harness.output(id), "STORED\r\nVALUE k 0 3\r\nold\r\nEND\r\n");
+}
+
+#[test]
+fn a_hit_whose_key_is_written_before_its_turn_is_repeated_with_the_reads_behind_it() {
+    let ([mut reader, mut writer], id) = a_hit_behind_a_write("get other\r\n");
+    writer.send("delete k\r\n");
+    writer.reply("DELETED\r\n");
+    reader.reply("STORED\r\n");
+    assert_eq!(reader.asked(), "mg k v f t c k\r\nmg other v f t c k\r\n");
+    reader.reply("VA 1 f0 t-1 c5 kother\r\nx\r\nEN kk\r\nEN kother\r\n");
+    assert_eq!(reader.output(id), "STORED\r\nEND\r\nEND\r\n");
+}
+
+#[test]
+fn a_miss_does_not_join_a_fetch_that_runs_before_its_sessions_own_request() {
+    let [mut harness] = harnesses();
+    harness.send("get k\r\n");
+    harness.send("delete other\r\nget k\r\n");
+    assert_eq!(harness.asked(), "mg k v f t c k\r\ndelete other\r\nmg k v f t c k\r\n");
+}
+
+#[test]
+fn a_noop_is_answered_here_only_at_the_end_of_a_batch() {
+    let [mut harness] = harnesses();
+    harness.send("get k\r\n");
+    harness.reply(OLD);
+    let (batch, lone) = (harness.send("mg k v q\r\nmn\r\n"), harness.send("mn\r\n"));
+    assert_eq!([batch, lone].map(|id| harness.output(id)), ["VA 3\r\nold\r\nMN\r\n", ""]);
+    harness.reply("MN\r\n");
+    assert_eq!(harness.output(lone), "MN\r\n");
+}
+
+#[test]
+fn a_small_miss_is_answered_while_a_large_value_is_on_its_way() {
+    let [mut harness] = harnesses();
+    let bulk = LinkId { protocol: Protocol::Text, bulk: true };
+    harness.send(&format!("set large 0 0 100000\r\n{}\r\n", "v".repeat(100_000)));
+    harness.send("get large\r\n");
+    let small = harness.send("get k\r\n");
+    assert_eq!(
+        (harness.engine.in_flight(bulk), harness.asked().as_str()),
+        (2, "mg k v f t c k\r\n")
+    );
+    harness.reply("EN kk\r\n");
+    assert_eq!(harness.output(small), "END\r\n");
+}
+
+#[test]
+fn a_stalled_client_is_closed_only_when_others_need_its_memory_and_a_slow_one_never() {
+    let [mut harness] = harnesses();
+    let upload = format!("set k 0 0 900000\r\n{}", "v".repeat(100_000));
+    let (stalled, slow) = (harness.send(&upload), harness.send(&upload));
+    for second in 1..20 {
+        harness.now = Timestamp(second * 1_000_000_000);
+        if second == 10 {
+            harness.engine.shared().set_buffer_limit(100_000);
+        }
+        if harness.engine.stream_needs(slow).input {
+            harness.engine.stream_received(slow, b"v");
+        }
+        harness.engine.tick(harness.now);
+        harness.settle();
+        let closing = [stalled, slow].map(|id| harness.engine.stream_needs(id).closing);
+        assert_eq!(closing, [second >= 10, false], "at {second} s");
+    }
+}
+
+#[test]
+fn an_idle_connection_gives_its_buffers_back_and_needs_no_timer() {
+    let [mut harness] = harnesses();
+    let id = harness.send(&"get k\r\n".repeat(30));
+    harness.reply(&OLD.replace("VA 3", "VA 300").replace("old", &"v".repeat(300)));
+    let len = harness.output(id).len();
+    harness.engine.stream_sent(id, len);
+    let size =
+        |engine: &mut Engine| engine.sessions.get(id).unwrap().capacity() + size_of::<Session>();
+    assert!(size(&mut harness.engine) > 4096);
+    harness.engine.tick(Timestamp(1_000_000_000));
+    assert!(size(&mut harness.engine) < 1024);
+    assert_eq!(harness.engine.sessions.get(id).unwrap().timer, None);
+}
+
+#[test]
+fn while_memcached_evicts_it_sees_an_items_second_read_and_one_in_each_generation() {
+    let [mut harness] = harnesses();
+    let shared = harness.engine.shared().clone();
+    let evict = |evicted| {
+        let classes = [(1, SlabClass { items: 100, bytes: 10_000, evicted })].into();
+        shared.observe_memory(
+            MemoryReport { limit: 1 << 30, classes, ..MemoryReport::default() },
+            Timestamp(0),
+        );
+    };
+    evict(0);
+    evict(1);
+    for (was_read, is_cached) in [("kk h0", false), ("kk h1", true)] {
+        harness.send("get k\r\n");
+        assert_eq!(harness.asked(), "mg k v f t c k h\r\n");
+        harness.reply(&OLD.replace("kk", was_read));
+        assert_eq!(harness.is_cached_at(0), is_cached);
+    }
+    // Far enough for the generation's number to come round again.
+    for turnover in 1..=u64::from(eviction::GENERATIONS) {
+        evict(turnover * 100);
+        assert!(!harness.is_cached_at(0), "{turnover}");
+    }
 }

@@ -5,10 +5,16 @@ use super::forward::{Change, Delivery, Effect, Forward, Protocol, Scratch};
 use super::framing::{self, Framing, Garbled, Sentinel};
 use super::item::{Item, Recache, Ttl};
 use super::line::{self, leading_number, put_number};
+use super::packet::NOOP;
 
 /// Proves that a connection is alive and in step.
 pub const PING: &[u8] = b"mn\r\n";
 pub const PONG: &[u8] = b"MN\r\n";
+
+/// The same for a binary connection.
+pub fn binary_ping() -> Forward<'static> {
+    Forward::binary(NOOP, [0; 4], &framing::BINARY_NOOP, b"", Effect::None)
+}
 
 /// Asks for all that any read may want of an item, and for its TTL, which `get` does not tell.
 #[inline]
@@ -30,9 +36,17 @@ pub fn write_tagged_request(key: &[u8], bump: bool, sentinel: &Sentinel, out: &m
     out.extend_from_slice(sentinel.tail.as_bytes());
 }
 
+/// Adds to the request just written the question whether the item has been read before.
+pub fn ask_whether_read(out: &mut Vec<u8>) {
+    out.truncate(out.len() - b"\r\n".len());
+    out.extend_from_slice(b" h\r\n");
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fetched<'a> {
     Found(Item<'a>),
+    /// The same, and [`ask_whether_read`] has shown that nobody had read it.
+    FirstRead(Item<'a>),
     Absent,
     /// memcached could not read the item, for the reason in this line.
     Failed(&'a [u8]),
@@ -44,8 +58,8 @@ pub fn parse_reply<'a>(
     input: &'a [u8],
     key: &[u8],
 ) -> Result<Option<(Fetched<'a>, usize)>, Garbled> {
-    if let Some((item, rest)) = parse_item(input, key) {
-        return Ok(Some((Fetched::Found(item), input.len() - rest.len())));
+    if let Some((fetched, rest)) = parse_item(input, key) {
+        return Ok(Some((fetched, input.len() - rest.len())));
     }
     match input.strip_prefix(b"EN k").and_then(|rest| rest.strip_prefix(key)) {
         Some([b'\r', b'\n', rest @ ..]) => Ok(Some((Fetched::Absent, input.len() - rest.len()))),
@@ -83,7 +97,7 @@ fn is_miss(text: &[u8], key: &[u8]) -> bool {
 
 /// A whole item, and what follows it.
 #[inline(always)]
-fn parse_item<'a>(input: &'a [u8], key: &[u8]) -> Option<(Item<'a>, &'a [u8])> {
+fn parse_item<'a>(input: &'a [u8], key: &[u8]) -> Option<(Fetched<'a>, &'a [u8])> {
     let (len, rest) = leading_number(input.strip_prefix(b"VA ")?)?;
     let (flags, rest) = leading_number(rest.strip_prefix(b" f")?)?;
     let (ttl, rest) = match rest.strip_prefix(b" t")? {
@@ -92,32 +106,43 @@ fn parse_item<'a>(input: &'a [u8], key: &[u8]) -> Option<(Item<'a>, &'a [u8])> {
     };
     let (cas, rest) = leading_number(rest.strip_prefix(b" c")?)?;
     let rest = rest.strip_prefix(b" k")?;
-    let (base64_key, recache, rest) =
+    let (Marks { base64_key, recache, first_read }, rest) =
         match rest.strip_prefix(key).and_then(|rest| rest.strip_prefix(b"\r\n")) {
-            Some(rest) => (false, Recache::default(), rest),
+            Some(rest) => (Marks::default(), rest),
             None => parse_marks(input, rest, key)?,
         };
     let (value, rest) = rest.split_at_checked(len.try_into().ok()?)?;
-    Some((Item { value, flags, cas, ttl, base64_key, recache }, rest.strip_prefix(b"\r\n")?))
+    let item = Item { value, flags, cas, ttl, base64_key, recache };
+    let fetched = if first_read { Fetched::FirstRead(item) } else { Fetched::Found(item) };
+    Some((fetched, rest.strip_prefix(b"\r\n")?))
 }
 
-/// Reads a line's quoted key and the flags behind it: whether that is base64, and the recache state.
-#[cold]
-fn parse_marks<'a>(reply: &[u8], input: &'a [u8], key: &[u8]) -> Option<(bool, Recache, &'a [u8])> {
+#[derive(Default)]
+struct Marks {
+    base64_key: bool,
+    recache: Recache,
+    first_read: bool,
+}
+
+/// Reads a line's quoted key and the flags behind it.
+#[inline(never)]
+fn parse_marks<'a>(reply: &[u8], input: &'a [u8], key: &[u8]) -> Option<(Marks, &'a [u8])> {
     let (text, rest) = input.split_at(memchr::memchr(b'\n', input)? + 1);
     let mut tokens = line::tokens(text.strip_suffix(b"\r\n")?);
-    let (quoted, mut is_base64, mut recache) = (tokens.next()?, false, Recache::default());
+    let (quoted, mut marks) = (tokens.next()?, Marks::default());
     for token in tokens {
         match token {
-            b"b" => is_base64 = true,
-            b"Z" => recache.taken = true,
-            b"X" => recache.stale = true,
-            b"W" => recache.won = true,
+            b"b" => marks.base64_key = true,
+            b"h0" => marks.first_read = true,
+            b"h1" => {}
+            b"Z" => marks.recache.taken = true,
+            b"X" => marks.recache.stale = true,
+            b"W" => marks.recache.won = true,
             [b'O', ..] if !rest.starts_with(&reply[..reply.len() - rest.len()]) => {}
             _ => return None,
         }
     }
-    (is_base64 || quoted == key).then_some((is_base64, recache, rest))
+    (marks.base64_key || quoted == key).then_some((marks, rest))
 }
 
 /// Marks the item stale anew, which frees the recache token that a fetch took by accident.

@@ -10,7 +10,7 @@ const MAX_REPLY_LINE: usize = 64 << 10;
 /// memcached's greatest item size.
 const MAX_VALUE: u64 = 1 << 30;
 const NOOP_REPLY: &[u8] = b"MN\r\n";
-const BINARY_NOOP: [u8; packet::HEADER] = {
+pub(super) const BINARY_NOOP: [u8; packet::HEADER] = {
     let mut noop = [0; packet::HEADER];
     (noop[0], noop[1]) = (packet::REQUEST, packet::NOOP);
     noop

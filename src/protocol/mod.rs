@@ -30,6 +30,7 @@ mod packet;
 mod reply_format;
 mod request;
 mod retrieval;
+pub mod stats;
 mod storage;
 #[cfg(test)]
 mod tests;
@@ -53,6 +54,6 @@ pub use tunnel::TunnelDecoder;
 pub mod internals {
     pub use super::{
         Decoder, Dialect, Effect, Forward, Protocol, ReplyFormat, Request, Scratch, Syntax, fetch,
-        lone_get, udp,
+        lone_get, stats, udp,
     };
 }

@@ -111,6 +111,8 @@ fn a_fetch_reply_is_read_only_once_whole_and_only_for_its_key() {
     for (reply, expected) in [
         (found("t-1 cCAS ka"), Fetched::Found(item)),
         (found("t7 cCAS ka"), Fetched::Found(Item { ttl: Ttl::Seconds(7), ..item })),
+        (found("t-1 cCAS ka h0"), Fetched::FirstRead(item)),
+        (found("t-1 cCAS ka h1"), Fetched::Found(item)),
         (found("t-1 cCAS ka X W"), Fetched::Found(Item { recache: won, ..item })),
         (found("t-1 cCAS kYQ== b"), Fetched::Found(Item { base64_key: true, ..item })),
         ("EN ka\r\n".into(), Fetched::Absent),

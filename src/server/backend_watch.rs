@@ -1,6 +1,7 @@
-//! Keeps asking memcached how it is set up and who is connected to it, and keeps the cache off
-//! while a write could reach it unseen.
+//! Keeps asking memcached how it is set up, what it evicts and who is connected to it, and keeps
+//! the cache off while a write could reach it unseen.
 
+mod memory;
 mod reset_schedule;
 mod resetter;
 mod take_over;
@@ -17,6 +18,7 @@ use crate::cache::Pause;
 use crate::server::backend::{Endpoint, Probe, ProbeError, ServerConnection, Settings};
 use crate::server::metrics::Status;
 use crate::server::preflight::handshake;
+use memory::MemoryWatch;
 use take_over::TakeOver;
 
 const INTERVAL: Duration = Duration::from_millis(400);
@@ -34,6 +36,7 @@ pub struct BackendWatch {
     foreign: Vec<ServerConnection>,
     bypassing: Vec<ServerConnection>,
     take_over: Option<TakeOver>,
+    memory: MemoryWatch,
     pause: Option<Pause>,
     status: Arc<Status>,
 }
@@ -61,6 +64,8 @@ impl BackendWatch {
             }
         };
         let foreign = sockets.foreign(&status.context.connector.own_ends(), &[]);
+        let general = probe.stats("")?;
+        status.context.shared.statistics.connected(|name| general.count(name));
         let take_over = if options.take_over {
             TakeOver::new(&foreign, options.user.as_deref())?
         } else {
@@ -72,6 +77,7 @@ impl BackendWatch {
             bypassing: foreign.clone(),
             foreign,
             take_over,
+            memory: MemoryWatch::default(),
             pause,
             status,
         };
@@ -81,21 +87,20 @@ impl BackendWatch {
 
     /// Fails if memcached comes back in a form that cannot be fronted.
     pub fn run(mut self) -> Result<()> {
-        let mut backoff = SHORT_INTERVAL;
         loop {
             match self.poll() {
-                Ok(()) => backoff = SHORT_INTERVAL,
+                Ok(()) => {}
                 Err(ProbeError::Unsafe(reason)) => {
                     bail!("cannot front memcached any longer: {reason}")
                 }
                 Err(ProbeError::Unreachable(error)) => {
                     self.set_paused(true);
                     self.probe = None;
+                    self.status.context.shared.forget_dialect();
                     if std::mem::take(&mut self.status.state().health.backend_up) {
                         warn!(%error, "memcached is down; the cache is emptied and off until it is back");
                     }
-                    sleep(backoff);
-                    backoff = INTERVAL.min(backoff * 2);
+                    sleep(SHORT_INTERVAL);
                 }
             }
         }
@@ -112,11 +117,15 @@ impl BackendWatch {
                         "it has come back behind a forwarder or NAT, through which writes can bypass the relay; run it on this host's network",
                     ));
                 }
+                let general = probe.stats("")?;
+                self.status.context.shared.statistics.connected(|name| general.count(name));
                 self.apply(&settings);
                 info!("memcached is back");
                 probe
             }
         };
+        let context = &self.status.context;
+        context.shared.observe_memory(self.memory.poll(&mut probe)?, context.now());
         self.check_connections(&mut probe)?;
         probe.watch(match self.bypassing.len() as u32 {
             0 => INTERVAL,

@@ -29,12 +29,12 @@ pub fn filled(memory: usize, entries: u64) -> (Arc<Shared>, Vec<u64>) {
         offered += entries.div_ceil(50);
     }
     let value = &mut [0; MAX_VALUE];
-    let held = (0..offered)
+    let cached = (0..offered)
         .filter(|&number| matches!(table.read(table.key(&key(number)), 0, value), Lookup::Hit(..)))
         .collect();
     (
         Arc::new(Shared::new(table, ReplyLimiter::new(vec![11211], None), Duration::from_secs(60))),
-        held,
+        cached,
     )
 }
 

@@ -143,7 +143,7 @@ fn a_hung_memcached_leaves_no_hold_or_frame_behind() {
 #[test]
 fn memcacheds_idle_timeout_does_not_cost_the_cache() {
     let lab = lab!();
-    let (_memcached, _appliance) =
+    let (_memcached, appliance) =
         (lab.memcached("-o idle_timeout=1", None).unwrap(), appliance(&lab, ""));
     let udp = Udp::connect(&lab.client, SERVER);
     for key in ["a", "b"] {
@@ -159,7 +159,8 @@ fn memcacheds_idle_timeout_does_not_cost_the_cache() {
         assert_eq!(udp.heat("a"), found("a", "value"));
         std::thread::sleep(Duration::from_secs(if key == "a" { 4 } else { 0 }));
     }
-    assert_eq!(hits_in_memcached(&mut Tcp::connect(&lab.client, SERVER)), 2);
+    let hits = hits_in_memcached(&mut Tcp::connect(&lab.client, SERVER));
+    assert_eq!(hits, 2, "{}", appliance.process.log());
 }
 
 #[test]

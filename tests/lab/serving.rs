@@ -1,4 +1,4 @@
-//! The main job.
+//! Hits, misses and writes, on every path.
 
 use std::thread::sleep;
 use std::time::Duration;

@@ -107,6 +107,21 @@ fn refusals_back_off_close_clients_and_end_with_the_first_reply() {
 }
 
 #[test]
+fn clients_are_refused_until_a_returning_memcacheds_dialect_is_known() {
+    let mut linked = Linked::new();
+    let shared = linked.harness.engine.shared().clone();
+    shared.forget_dialect();
+    assert!(!shared.backend_is_down());
+    linked.link.refused(&mut linked.harness.engine, &"refused", linked.harness.now);
+    assert!(linked.connects());
+    linked.flush();
+    linked.reply("MN\r\n");
+    assert!(shared.backend_is_down());
+    shared.set_dialect(crate::protocol::Dialect::DEFAULT);
+    assert!(!shared.backend_is_down());
+}
+
+#[test]
 fn a_slow_memcached_pauses_the_cache_and_costs_no_reply() {
     let mut linked = Linked::new();
     let early = linked.ask("delete a\r\n");
@@ -185,7 +200,7 @@ fn nothing_is_cached_for_a_second_after_writes_were_lost() {
 }
 
 #[test]
-fn other_links_open_on_demand_and_may_be_closed_while_idle() {
+fn other_links_open_on_demand_are_pinged_and_may_be_closed_while_idle() {
     let mut linked = Linked::new();
     linked.link = Link::new(Protocol::Binary.into(), &linked.harness.engine);
     assert!(!linked.connects() && !linked.is_paused());
@@ -197,6 +212,11 @@ fn other_links_open_on_demand_and_may_be_closed_while_idle() {
     assert!(linked.link.should_connect(engine, *now));
     linked.link.sent(engine, 24, *now);
     linked.link.received(engine, &version(0x81), *now);
+    linked.link.tick(engine, *now + Duration::from_secs(1));
+    let noop = |magic| [&[magic, 0x0a][..], &[0; 22]].concat();
+    assert_eq!(engine.unsent(Protocol::Binary), noop(0x80));
+    linked.link.sent(engine, 24, *now);
+    linked.link.received(engine, &noop(0x81), *now);
     let clears = engine.shared().table.stats().0.clears;
     linked.link.closed(engine, &"it hung up", *now);
     assert_eq!(engine.stream_output(id), version(0x81));

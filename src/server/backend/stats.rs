@@ -20,6 +20,10 @@ impl Stats {
         self.0.get(name).map(String::as_str)
     }
 
+    pub fn count(&self, name: &str) -> Option<u64> {
+        self.text(name)?.parse().ok()
+    }
+
     pub fn number(&self, name: &str) -> Option<i64> {
         self.text(name)?.parse().ok()
     }
