@@ -1,13 +1,15 @@
-/* Sends whole UDP datagrams for a served address, from an allowed source, to their queue's AF_XDP
- * socket. Everything else passes untouched.
+/* Sends packets for a served address, from an allowed source, to their queue's AF_XDP socket: whole
+ * UDP datagrams, and the segments of the workers' own TCP connections. All else passes untouched.
  */
 #include <linux/if_ether.h>
 #include <linux/in.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
+#include <linux/tcp.h>
 #include <linux/udp.h>
 
 #include "address.h"
+#include "flows.h"
 
 #define MAX_ENTRIES 128
 #define MAX_QUEUES 1024
@@ -15,9 +17,13 @@
 #define MAX_FRAME (2048 - XDP_PACKET_HEADROOM - VLAN_TAG)
 #define IP_FRAGMENT 0x3fff
 
+enum { NOT_SERVED, SERVER, CLIENT };
+
 struct service {
 	struct address address;
-	__u32 first_port, last_port;
+	__u16 first_port, last_port, protocol;
+	/* A client's ports are its own, so no flow need be looked up. */
+	__u16 is_client;
 };
 
 /* The first rule that matches decides; a source that matches none is passed. */
@@ -43,9 +49,11 @@ volatile __u32 generation;
 /* A cache line for each queue, which its worker maps. */
 struct queue {
 	__u64 seen, redirected;
-	/* Set by the worker while it is to get nothing. */
-	__u64 closed;
-	__u64 padding[5];
+	/* Set by the worker while it wants no datagram, and no new connection. */
+	__u64 declines_udp, declines_tcp;
+	/* From the control thread to the worker. */
+	__u64 mtu;
+	__u64 padding[3];
 };
 
 struct {
@@ -64,18 +72,19 @@ struct {
 } sockets SEC(".maps");
 
 /* Global functions are verified once, not once for each path that leads to them. */
-__noinline int is_served(__u32 bank, __u64 high, __u64 low, __u32 port)
+__noinline int find_service(__u32 bank, __u64 high, __u64 low, __u32 protocol, __u32 port)
 {
 	struct filter *filter = &filters[bank & 1];
 
 	for (__u32 i = 0; i < MAX_ENTRIES && i < filter->service_count; i++) {
 		struct service *service = &filter->services[i];
 
-		if (port >= service->first_port && port <= service->last_port &&
+		if (protocol == service->protocol && port >= service->first_port &&
+		    port <= service->last_port &&
 		    address_equal(service->address, (struct address){ high, low }))
-			return 1;
+			return service->is_client ? CLIENT : SERVER;
 	}
-	return 0;
+	return NOT_SERVED;
 }
 
 /* The index of the rule that allows a source, or -1. */
@@ -92,6 +101,33 @@ __noinline int allowing_rule(__u32 bank, __u64 high, __u64 low)
 			return rule->allow ? i : -1;
 	}
 	return -1;
+}
+
+/* Whether the kernel would give this SYN to a listener, and has no connection with these ends. */
+static __always_inline int is_new_to_kernel(struct xdp_md *ctx, struct address source,
+					    struct address destination, struct udphdr *ports)
+{
+	struct bpf_sock_tuple tuple = {};
+	struct bpf_sock *socket;
+
+	if (address_is_v4(source)) {
+		tuple.ipv4.saddr = bpf_htonl(bpf_be64_to_cpu(source.low));
+		tuple.ipv4.daddr = bpf_htonl(bpf_be64_to_cpu(destination.low));
+		tuple.ipv4.sport = ports->source;
+		tuple.ipv4.dport = ports->dest;
+		socket = bpf_skc_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+	} else {
+		__builtin_memcpy(tuple.ipv6.saddr, &source, sizeof(source));
+		__builtin_memcpy(tuple.ipv6.daddr, &destination, sizeof(destination));
+		tuple.ipv6.sport = ports->source;
+		tuple.ipv6.dport = ports->dest;
+		socket = bpf_skc_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
+	}
+	if (!socket)
+		return 0;
+	int is_listener = socket->state == BPF_TCP_LISTEN;
+	bpf_sk_release(socket);
+	return is_listener;
 }
 
 /* Puts back the tag that the NIC took off, so that the reply gets it. Fails before any change. */
@@ -119,12 +155,14 @@ int xdp_cache(struct xdp_md *ctx)
 	struct filter *filter = &filters[bank & 1];
 	struct address source, destination;
 	void *next = eth + 1;
-	struct udphdr *udp;
+	/* TCP has its ports where UDP does. */
+	struct udphdr *ports;
+	__u8 protocol;
 
 	if (!queue)
 		return XDP_PASS;
 	queue->seen++;
-	if (queue->closed || next > end || end - (void *)eth > MAX_FRAME)
+	if (next > end || end - (void *)eth > MAX_FRAME)
 		return XDP_PASS;
 	__u16 *mac = (__u16 *)eth->h_dest, *own = filter->own_mac;
 	if (mac[0] != own[0] || mac[1] != own[1] || mac[2] != own[2] || eth->h_source[0] & 1)
@@ -144,19 +182,20 @@ int xdp_cache(struct xdp_md *ctx)
 	if (type == bpf_htons(ETH_P_IP)) {
 		struct iphdr *ip = next;
 
-		udp = (void *)(ip + 1);
-		if ((void *)(udp + 1) > end || ip->ihl != 5 || ip->protocol != IPPROTO_UDP ||
-		    ip->frag_off & bpf_htons(IP_FRAGMENT) || bpf_ntohs(ip->tot_len) > MAX_FRAME)
+		ports = (void *)(ip + 1);
+		if ((void *)(ports + 1) > end || ip->ihl != 5 || ip->frag_off & bpf_htons(IP_FRAGMENT) ||
+		    bpf_ntohs(ip->tot_len) > MAX_FRAME)
 			return XDP_PASS;
+		protocol = ip->protocol;
 		source = address_v4(ip->saddr);
 		destination = address_v4(ip->daddr);
 	} else if (type == bpf_htons(ETH_P_IPV6)) {
 		struct ipv6hdr *ip = next;
 
-		udp = (void *)(ip + 1);
-		if ((void *)(udp + 1) > end || ip->nexthdr != IPPROTO_UDP ||
-		    bpf_ntohs(ip->payload_len) > MAX_FRAME)
+		ports = (void *)(ip + 1);
+		if ((void *)(ports + 1) > end || bpf_ntohs(ip->payload_len) > MAX_FRAME)
 			return XDP_PASS;
+		protocol = ip->nexthdr;
 		__builtin_memcpy(&source, &ip->saddr, sizeof(source));
 		__builtin_memcpy(&destination, &ip->daddr, sizeof(destination));
 		if (address_is_v4(source) || address_is_v4(destination))
@@ -165,8 +204,22 @@ int xdp_cache(struct xdp_md *ctx)
 		return XDP_PASS;
 	}
 
-	if (!is_served(bank, destination.high, destination.low, bpf_ntohs(udp->dest)))
+	int service = find_service(bank, destination.high, destination.low, protocol,
+				   bpf_ntohs(ports->dest));
+	if (service == NOT_SERVED || (protocol == IPPROTO_UDP && queue->declines_udp))
 		return XDP_PASS;
+	if (service == SERVER && protocol == IPPROTO_TCP) {
+		struct tcphdr *tcp = (void *)ports;
+
+		if ((void *)(tcp + 1) > end)
+			return XDP_PASS;
+		enum flow_state flow = flow_lookup(source, destination, bpf_ntohs(tcp->source),
+						   bpf_ntohs(tcp->dest));
+		if (flow != FLOW_OWNED &&
+		    (flow == FLOW_NO_ROOM || !tcp->syn || tcp->ack || queue->declines_tcp ||
+		     !is_new_to_kernel(ctx, source, destination, ports)))
+			return XDP_PASS;
+	}
 	__u64 index = (long)allowing_rule(bank, source.high, source.low);
 	barrier_var(index);
 	if (index >= MAX_ENTRIES)

@@ -1,5 +1,8 @@
 //! What must hold of each parser for any input. The fuzzers and the seeded tests share these.
 
+#[path = "tcp.rs"]
+mod tcp;
+
 use std::io::Write;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -50,6 +53,7 @@ pub fn targets() -> Vec<(&'static str, Check, Vec<Vec<u8>>)> {
     let capture = [&header.map(u32::to_le_bytes).concat()[..], &frames[0]].concat();
     vec![
         ("packet", packet, frames),
+        ("tcp", tcp::check, tcp::seeds()),
         ("text", stream, list(&[b"gets a b  \r\nset k 1 2 3 noreply\r\nabc\r\ncas k 0 0 1 5\r\nx\r\ngat 5 a b\r\n", b"delete k 0\r\nincr k 1\r\ntouch k 1\r\nflush_all 9\r\nstats detail\r\nwatch\r\nset k 0 0 301\r\n"])),
         ("meta", |input| stream(&[b"m", input].concat()), list(&[b"g YQ== b v k Oab q\r\nms k 2 T1 I C5\r\nhi\r\nmd Yg== b q\r\nma k N0\r\nme YQo= b\r\nmn\r\nms k q S1\r\nx\r\nms k 301\r\n"])),
         ("binary", |input| stream(&[b"\x80", input].concat()), vec![[&BINARY_SET[1..], BINARY_GET].concat()]),
@@ -115,15 +119,18 @@ fn packet(input: &[u8]) {
     };
     buffer[..request.len()].copy_from_slice(&request);
     let mut frames = [Frame { buffer: &mut buffer, len: request.len() }];
-    responder.respond(&mut engine, &mut frames, Timestamp(0));
-    if frames[0].len > 0 {
+    let others = responder.respond(&mut engine, &mut frames, Timestamp(0));
+    if frames[0].len > 0 && others == 0 {
         check(&frames[0].buffer[..frames[0].len]);
     }
-    responder.drain(&mut engine, Timestamp(0), |write| {
-        let len = write(&mut buffer);
-        check(&buffer[..len]);
-        true
-    });
+    for _ in 0..engine.ready() {
+        let Some((session, _)) = engine.next_ready(Timestamp(0)) else { continue };
+        responder.send(&mut engine, session, Timestamp(0), |write| {
+            let len = write(&mut buffer);
+            check(&buffer[..len]);
+            true
+        });
+    }
     assert_nothing_is_left_held(&mut engine);
 }
 

@@ -20,6 +20,9 @@ pub enum Counter {
     Writes,
     TokensReturned,
     Connections,
+    ConnectionsClosed,
+    Retransmissions,
+    Resets,
     RepeatedReads,
     Revalidations,
     MemoryWaits,
@@ -50,7 +53,6 @@ pub enum Counter {
 }
 
 /// Counters that are exported as they are: name, help and counter.
-#[allow(dead_code)]
 pub const TOTALS: &[(&str, &str, Counter)] = &[
     (
         "repeated_reads_total",

@@ -43,7 +43,6 @@ use std::sync::Arc;
 pub use datagram::Drained;
 pub use eviction::{MemoryReport, SlabClass};
 pub use link::Link;
-#[allow(unused_imports)]
 pub use metrics::TOTALS;
 pub use metrics::{Counter, ThreadMetrics};
 pub use pipeline::LinkId;
@@ -51,6 +50,7 @@ pub use reply_limiter::ReplyLimiter;
 pub use session::Transport;
 pub use session_table::{BySession, SessionId};
 pub use shared::{Shared, Timestamp};
+pub use stream::StreamInterest;
 
 use crate::protocol::Scratch;
 use dispatch::{Caller, Dispatcher, Ran, Wait};

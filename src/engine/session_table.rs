@@ -40,10 +40,6 @@ impl<T> BySession<T> {
         }
         &mut self.0[index]
     }
-
-    pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.0.iter().flatten()
-    }
 }
 
 #[derive(Default)]

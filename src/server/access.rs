@@ -7,8 +7,8 @@ use ipnet::IpNet;
 use super::backend::Endpoint;
 use super::host::interface::{Interface, VlanTag};
 use super::host::topology::Topology;
-use super::xdp::{Filter, Rule};
-use crate::net::packet::MAX_OVERHEAD;
+use super::xdp::{Filter, Rule, Service};
+use crate::net::datagram::MAX_OVERHEAD;
 use crate::protocol::udp;
 
 /// The workers do not fragment, so a full reply must fit.
@@ -22,6 +22,7 @@ pub struct AccessPolicy<'a> {
     /// All of the host's, each with its interface's index.
     pub addresses: &'a [(u32, IpNet)],
     pub endpoints: &'a [Endpoint],
+    pub takes_tcp: bool,
     pub allow: &'a [IpNet],
     pub firewall: Option<&'a str>,
 }
@@ -30,7 +31,8 @@ pub struct AccessPolicy<'a> {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Access {
     mac: [u8; 6],
-    destinations: Vec<(IpAddr, u16)>,
+    destinations: Vec<(IpAddr, u16, Service)>,
+    pub mtu: u32,
     denied: Vec<IpNet>,
     pub allowed: Vec<IpNet>,
     /// Clients that are left to the relay although others are not, with the fix.
@@ -79,7 +81,7 @@ impl<'a> AccessPolicy<'a> {
             })
         };
         let (reachable, unreachable): (Vec<IpAddr>, Vec<IpAddr>) =
-            destinations.iter().map(|&(ip, _)| ip).partition(|&ip| has_clients(ip));
+            destinations.iter().map(|&(ip, ..)| ip).partition(|&ip| has_clients(ip));
         let fix = "name the clients' networks with --allow CIDR";
         if reachable.is_empty() {
             return Err(format!(
@@ -106,7 +108,7 @@ impl<'a> AccessPolicy<'a> {
         if denied.len() + allowed.len() > Filter::MAX_ENTRIES {
             return Err("the list of sources is too long, so the relay serves everything; name a few networks with --allow CIDR".into());
         }
-        Ok(Access { mac, destinations, denied, allowed, left_out })
+        Ok(Access { mac, destinations, mtu: *mtu, denied, allowed, left_out })
     }
 
     /// What `device` is to redirect: nothing while its frames do not reach the interface.
@@ -140,7 +142,11 @@ impl<'a> AccessPolicy<'a> {
             .map(|&network| Rule { tags: usual_tags.clone(), ..Rule::allow(network) });
         Filter {
             mac: access.mac,
-            destinations: access.destinations.iter().map(|&(ip, port)| (ip, port..=port)).collect(),
+            destinations: access
+                .destinations
+                .iter()
+                .map(|&(ip, port, service)| (ip, port..=port, service))
+                .collect(),
             sources: denied.chain(exceptions).chain(allowed).collect(),
         }
     }
@@ -158,25 +164,40 @@ impl<'a> AccessPolicy<'a> {
         self.addresses.iter().filter(|(owner, _)| *owner == interface.index).map(|&(_, net)| net)
     }
 
-    fn destinations(&self, own: &[IpNet]) -> Result<Vec<(IpAddr, u16)>, String> {
-        let name = &self.interface.name;
-        let reachable = |udp: bool| -> Vec<(IpAddr, u16)> {
-            let served = self.endpoints.iter().filter(|endpoint| endpoint.udp == udp);
-            let pairs = own.iter().flat_map(|net| {
-                served
-                    .clone()
-                    .map(move |endpoint| (endpoint, (net.addr(), endpoint.address.port())))
-            });
-            pairs.filter(|(endpoint, at)| endpoint.covers((*at).into())).map(|(_, at)| at).collect()
-        };
-        let destinations = reachable(true);
-        let has_udp = self.endpoints.iter().any(|endpoint| endpoint.udp);
-        match (destinations.is_empty(), has_udp, reachable(false).is_empty()) {
-            (false, ..) => Ok(destinations),
-            (_, false, false) => Err("memcached has UDP off, so only TCP is accelerated; start it with -U 11211, or give --listen IP:PORT".into()),
-            (_, false, true) => Err(format!("memcached has UDP off and listens on no address of {name} (loopback only?), so only local TCP is accelerated; start it with -U 11211 and -l ADDRESS, or give --listen IP:PORT")),
-            (_, true, _) => Err(format!("memcached listens for UDP on no address of {name} (loopback only?), so only local clients are accelerated; start it with -l ADDRESS, or give --listen IP:PORT")),
+    fn destinations(&self, own: &[IpNet]) -> Result<Vec<(IpAddr, u16, Service)>, String> {
+        let mut destinations = Vec::new();
+        for (ip, endpoint) in
+            own.iter().flat_map(|net| self.endpoints.iter().map(|endpoint| (net.addr(), endpoint)))
+        {
+            let port = endpoint.address.port();
+            if endpoint.covers((ip, port).into()) {
+                destinations.push((
+                    ip,
+                    port,
+                    if endpoint.udp { Service::Udp } else { Service::Tcp },
+                ));
+            }
         }
+        if destinations.is_empty() {
+            return Err(format!(
+                "memcached listens on no address of {} (loopback only?), so the relay serves everything; start it with -l ADDRESS, or give --listen IP:PORT",
+                self.interface.name
+            ));
+        }
+        destinations.retain(|(.., service)| self.takes_tcp || *service == Service::Udp);
+        if destinations.is_empty() {
+            return Err("memcached has UDP off, and TCP is left to the relay; use --tcp-path xdp with a native --xdp-mode, or start memcached with -U 11211".into());
+        }
+        Ok(destinations)
+    }
+}
+
+impl Access {
+    pub fn transports(&self) -> String {
+        let served = [(Service::Tcp, "TCP"), (Service::Udp, "UDP")]
+            .into_iter()
+            .filter(|(service, _)| self.destinations.iter().any(|(.., own)| own == service));
+        served.map(|(_, name)| name).collect::<Vec<_>>().join(" and ")
     }
 }
 
@@ -227,6 +248,7 @@ mod tests {
             interface: &all[chosen],
             addresses: &addresses,
             endpoints: &endpoints,
+            takes_tcp: true,
             allow: &allow,
             firewall: None,
         };

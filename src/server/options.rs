@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use ipnet::IpNet;
 
 use crate::cache::policy::PolicyKind;
@@ -13,6 +13,16 @@ use crate::server::units::{self, NumberList};
 use crate::server::xdp::Mode;
 
 pub const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9151);
+
+/// Where TCP from allowed sources ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub enum TcpPath {
+    /// In the workers, which skips the kernel and its firewall
+    #[default]
+    Xdp,
+    /// In the kernel, as all other TCP does
+    Relay,
+}
 
 #[derive(Args, Clone, Debug)]
 pub struct Options {
@@ -49,7 +59,7 @@ pub struct Options {
     /// The memcached to front: HOST:PORT or the path of a Unix socket [default: this host's --port]
     #[arg(long, value_name = "ADDR")]
     pub backend: Option<Address>,
-    /// Sources that may take the fast path, which skips the firewall [default: the interface's subnets, or nobody if there are input rules]
+    /// Sources that may take the fast path, by TCP or UDP, which skips the firewall [default: the interface's subnets, or nobody if there are input rules]
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
     pub allow: Vec<IpNet>,
     /// UDP reply bytes a second for each source address, such as 10M [default: no limit]
@@ -64,6 +74,9 @@ pub struct Options {
     /// How frames reach the workers
     #[arg(long, value_name = "MODE", value_enum, default_value_t)]
     pub xdp_mode: Mode,
+    /// Where TCP from allowed sources ends
+    #[arg(long, value_name = "PATH", value_enum, default_value_t)]
+    pub tcp_path: TcpPath,
     /// Spin instead of sleeping: lower latency for a whole core a queue
     #[arg(long)]
     pub busy_poll: bool,
@@ -73,6 +86,13 @@ pub struct Options {
     /// Run as this user, with no capabilities, once set up
     #[arg(long, value_name = "NAME")]
     pub user: Option<String>,
+}
+
+impl Options {
+    /// In generic mode a virtual device may hand over segments that are too long for a frame.
+    pub fn workers_serve_tcp(&self) -> bool {
+        self.tcp_path == TcpPath::Xdp && self.xdp_mode != Mode::Generic
+    }
 }
 
 pub fn parse_metrics_address(text: &str) -> Result<SocketAddr, String> {

@@ -13,7 +13,7 @@ use tracing::{info, warn};
 
 use super::backend::{Address, Connector};
 use super::backend_watch::BackendWatch;
-use super::event_loop::{Context, TICK};
+use super::event_loop::{ConnectionLimit, Context, TICK};
 use super::fast_path::FastPath;
 use super::host::process;
 use super::metrics::{self, Status};
@@ -51,6 +51,7 @@ pub fn run(options: &Options) -> Result<()> {
         reports,
         started: Instant::now(),
         unhealthy_links: 0.into(),
+        connections: ConnectionLimit::new(options.max_connections as usize),
     });
     let status =
         Arc::new(Status::new(context.clone(), plan.interface.name.clone(), plan.relays.len()));
@@ -107,11 +108,11 @@ pub fn run(options: &Options) -> Result<()> {
 
     // Hits must end before any write can go round the relay.
     let _off_for_good = context.shared.table.pause();
-    drop((fast_path, steering_link));
+    drop(steering_link);
     // systemd may not be there to be told.
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     // What clients have already sent is answered in this time.
-    std::thread::sleep(TICK);
+    fast_path.stop(TICK);
 
     info!("detached; memcached answers by itself");
     outcome

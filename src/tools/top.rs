@@ -124,6 +124,18 @@ impl View {
                 rate("drops_total", &labels),
             ]);
         }
+        let mut tcp =
+            TextTable::new(&["TCP path", "connections", "new/s", "retransmissions/s", "resets/s"]);
+        for path in ["xdp", "relay"] {
+            let labels = [("path", path)];
+            let rates = ["accepted", "retransmissions", "resets"]
+                .map(|what| rate(&format!("tcp_{what}_total"), &labels));
+            tcp.row(
+                [path.into(), brief(gauges.sum("tcp_connections", &labels))]
+                    .into_iter()
+                    .chain(rates),
+            );
+        }
         let mut latency = TextTable::new(&["latency, up to", "p50", "p99", "p99.9"]);
         for kind in ["hit", "miss"] {
             let bound = |quantile: f64| {
@@ -134,7 +146,7 @@ impl View {
             latency.row([kind.into()].into_iter().chain([0.5, 0.99, 0.999].map(bound)));
         }
         let mut text = format!(
-            "xdp-cache on {} in {} mode, {}: {}\n{} entries in {} of {}; a second: {} writes, {} fills, {} evictions\n\n{traffic}\n\n{latency}\n",
+            "xdp-cache on {} in {} mode, {}: {}\n{} entries in {} of {}; a second: {} writes, {} fills, {} evictions\n\n{traffic}\n\n{tcp}\n\n{latency}\n",
             info("interface"),
             info("xdp_mode"),
             info("policy"),

@@ -67,11 +67,14 @@ pub fn finish_misses(
 ) -> usize {
     engine.received(Protocol::Text, answers, Timestamp(0)).unwrap();
     let mut replies = 0;
-    responder.drain(engine, Timestamp(0), |write| {
-        let len = write(frame);
-        replies += usize::from(frame[..len].ends_with(b"vvv\r\nEND\r\n"));
-        true
-    });
+    for _ in 0..engine.ready() {
+        let Some((session, _)) = engine.next_ready(Timestamp(0)) else { continue };
+        responder.send(engine, session, Timestamp(0), |write| {
+            let len = write(frame);
+            replies += usize::from(frame[..len].ends_with(b"vvv\r\nEND\r\n"));
+            true
+        });
+    }
     replies
 }
 

@@ -2,6 +2,7 @@
 
 mod link;
 mod poller;
+mod streams;
 
 use std::io;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Sender;
 
 pub use poller::{Interest, Poller, wait_for_input};
+pub use streams::{ConnectionLimit, TOO_MANY_CONNECTIONS, send};
 
 use crate::engine::{Engine, LinkId, Shared, ThreadMetrics, Timestamp};
 use crate::server::backend::Connector;
@@ -28,7 +30,7 @@ pub struct Context {
     pub connector: Arc<Connector>,
     pub reports: Sender<Report>,
     pub started: Instant,
-
+    pub connections: ConnectionLimit,
     /// Links that are down or unanswered.
     pub unhealthy_links: AtomicUsize,
 }
@@ -68,6 +70,7 @@ pub struct EventLoop {
     /// For one read at a time.
     pub buffer: Box<[u8]>,
     links: [LinkSocket; LinkId::ALL.len()],
+    tunnels: Vec<streams::Tunnel>,
     source: Source,
     ticked_at: Timestamp,
     timed_hits: u64,
@@ -82,16 +85,21 @@ impl EventLoop {
             links: LinkId::ALL.map(|id| LinkSocket::new(id, &engine, context.clone())),
             engine,
             context,
+            tunnels: Vec::new(),
             source,
             ticked_at: Timestamp::default(),
             timed_hits: 0,
         })
     }
 
-    /// Reads from memcached if `token` is a link's, and says whether it was.
-    pub fn handle_link(&mut self, token: u64, now: Timestamp) -> bool {
-        let Some(link) = self.links.get_mut(token as usize) else { return false };
-        link.read(&mut self.engine, &mut self.buffer, now);
+    /// Handles an event if `token` is a link's or a tunnel's, and says whether it was.
+    pub fn handle(&mut self, token: u64, readable: bool, now: Timestamp) -> bool {
+        match self.links.get_mut(token as usize) {
+            Some(link) if readable => link.read(&mut self.engine, &mut self.buffer, now),
+            Some(_) => {}
+            None if token >= streams::FIRST_TUNNEL_TOKEN => self.pump_tunnel(token),
+            None => return false,
+        }
         true
     }
 

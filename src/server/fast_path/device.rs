@@ -1,10 +1,10 @@
 //! One NIC and its workers: attaches, watches the queues, and steps down when one stops.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use crossbeam_channel::{RecvTimeoutError, Sender, bounded, unbounded};
+use crossbeam_channel::{Sender, unbounded};
 use tracing::{info, warn};
 
 use crate::engine::Counter;
@@ -17,15 +17,15 @@ use crate::server::metrics::Status;
 use crate::server::preflight::{DevicePlan, Placement};
 use crate::server::threads::Threads;
 use crate::server::xdp::{
-    Attachment, Command, Filter, MAX_ZERO_COPY_MTU, Mode, NicSample, Sample, Socket, StallDetector,
-    Worker,
+    Attachment, Command, Filter, Mode, NicSample, Sample, Service, Socket, StallDetector, Worker,
+    drivers,
 };
 
 /// Checks for which a queue has been stalled when `/readyz` fails, and when the NIC steps down.
 const NOT_READY_AFTER: u32 = 4;
 const STEP_DOWN_AFTER: u32 = 12;
-/// How long workers get to close their sockets.
-const CLOSING_TIME: Duration = Duration::from_secs(1);
+/// How long workers get to reset their connections and give their sockets back.
+const CLOSING_TIME: Duration = Duration::from_secs(2);
 
 struct WorkerHandle {
     source: Source,
@@ -34,13 +34,23 @@ struct WorkerHandle {
     commands: Sender<Command>,
 }
 
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// For each worker.
+    pub connections: usize,
+    /// The slowest mode that is worth attaching in.
+    pub slowest: Mode,
+}
+
 pub struct Device {
     attachment: Attachment,
     interface: Interface,
     nic: Nic,
     locality: Locality,
     workers: Vec<WorkerHandle>,
+    limits: Limits,
     busy_poll: bool,
+    is_mode_chosen: bool,
     has_been_attached: bool,
     filter: Filter,
     detector: StallDetector,
@@ -52,16 +62,24 @@ impl Device {
     pub fn new(
         plan: DevicePlan,
         options: &Options,
+        limits: Limits,
         status: Arc<Status>,
         threads: &mut Threads,
     ) -> Result<Self> {
         let mut device = Self {
-            attachment: Attachment::new(plan.nic.clone(), options.xdp_mode)?,
+            attachment: Attachment::new(
+                &plan.interface,
+                plan.nic.clone(),
+                options.xdp_mode,
+                limits.connections * plan.workers.len(),
+            )?,
             interface: plan.interface,
             nic: plan.nic,
             locality: plan.locality,
             workers: Vec::new(),
+            limits,
             busy_poll: options.busy_poll,
+            is_mode_chosen: options.xdp_mode != Mode::Auto,
             has_been_attached: false,
             filter: Filter::default(),
             detector: StallDetector::default(),
@@ -101,17 +119,29 @@ impl Device {
         let (state, context) = (self.attachment.queue_state(queue), self.status.context.clone());
         let (number, (commands, inbox)) =
             (self.status.add_worker(queue, state.clone()), unbounded());
+        let connections = self.limits.connections;
         // Made on its own thread, so that its buffers are on its own node.
         threads.add(format!("queue-{queue}"), Some(core), move || {
-            Ok(Worker::new(context, number, state, inbox)?.run()?)
+            Ok(Worker::new(context, number, state, connections, inbox)?.run()?)
         });
         self.workers.push(WorkerHandle { source: Source::Queue(number), queue, core, commands });
         Ok(())
     }
 
-    pub fn attach(&mut self) -> Result<()> {
+    /// A driver without XDP is no failure where only TCP is served, since the relay does that.
+    pub fn start(&mut self) -> Result<()> {
+        match self.attach() {
+            Err(error) if self.limits.slowest < Mode::Generic && !self.is_mode_chosen => {
+                warn!("the relay serves everything: {error:#}");
+                Ok(())
+            }
+            attached => attached,
+        }
+    }
+
+    fn attach(&mut self) -> Result<()> {
         self.has_been_attached = true;
-        let sockets = self.attachment.attach(&self.interface)?;
+        let sockets = self.attachment.attach(&self.interface, self.limits.slowest)?;
         self.workers
             .iter()
             .zip(sockets)
@@ -122,7 +152,8 @@ impl Device {
 
     /// virtio-net adds queues for the program to send on, and its host then delivers to them too.
     pub fn serve_new_queues(&mut self, placement: &mut Placement, threads: &mut Threads) {
-        for queue in self.nic.queues..Nic::read(&self.interface.name).queues {
+        let queues = self.mode().map_or(0, |_| Nic::read(&self.interface.name).queues);
+        for queue in self.nic.queues..queues {
             let core = placement.place(&self.locality, queue);
             match self
                 .add_worker(queue, core, threads)
@@ -149,8 +180,9 @@ impl Device {
         let _ = worker.commands.send(Command::Serve(Box::new(socket)));
     }
 
-    /// `now` is the NIC, unless it has been removed; `filter` is `None` while nobody is allowed.
-    pub fn check(&mut self, now: Option<&Interface>, filter: Option<Filter>) {
+    /// `now` is the NIC, unless it has been removed; `access` is its filter and the MTU of replies, unless nobody
+    /// is allowed.
+    pub fn check(&mut self, now: Option<&Interface>, access: Option<(Filter, u32)>) {
         let Some(now) = now else {
             if self.mode().is_some() {
                 warn!(interface = self.interface.name, "the device was removed");
@@ -159,7 +191,7 @@ impl Device {
             return;
         };
         self.interface = now.clone();
-        if filter.is_some() && !self.has_been_attached {
+        if access.is_some() && !self.has_been_attached {
             match self.attach() {
                 Ok(()) => info!(
                     interface = now.name,
@@ -172,28 +204,41 @@ impl Device {
         let refusals = std::mem::take(&mut self.attachment.refusals);
         if self.mode() == Some(Mode::Generic) && !refusals.is_empty() {
             warn!(
-                "generic mode is slower, and turns GRO off for all traffic: {}",
+                "generic mode is slower, leaves TCP to the relay, and turns GRO off for all traffic: {}",
                 refusals.join("; and ")
             );
         } else {
             refusals.iter().for_each(|refusal| info!("{refusal}"));
         }
-        let filter = filter.unwrap_or_default();
+        let (mut filter, mtu) = access.unwrap_or((Filter::default(), now.mtu));
+        if self.mode() == Some(Mode::Generic) {
+            filter.destinations.retain(|(.., service)| *service == Service::Udp);
+        }
+        self.workers
+            .iter()
+            .for_each(|worker| self.attachment.queue_state(worker.queue).set_mtu(mtu));
+        self.set_filter(filter);
+        self.watch();
+    }
+
+    /// From here on the kernel gets all that arrives.
+    pub fn close(&mut self) {
+        self.set_filter(Filter::default());
+    }
+
+    fn set_filter(&mut self, filter: Filter) {
         if filter != self.filter {
             self.attachment.set_filter(&filter);
             self.filter = filter;
         }
-        self.watch();
     }
 
     fn watch(&mut self) {
-        let Interface { name, mtu, is_up, .. } = &self.interface;
+        let Interface { name, is_up, .. } = &self.interface;
         self.stall = None;
-        match self.mode() {
-            Some(Mode::ZeroCopy) if *mtu > MAX_ZERO_COPY_MTU => self.step_down(format!(
-                "the MTU of {name} is now {mtu}, which does not fit a zero-copy frame"
-            )),
-            Some(mode) if *is_up => {
+        match (self.mode(), drivers::zero_copy_obstacle(&self.interface, &self.nic)) {
+            (Some(Mode::ZeroCopy), Some(why)) => self.step_down(format!("on {name} {why}")),
+            (Some(mode), _) if *is_up => {
                 let samples: Vec<Sample> =
                     self.workers.iter().map(|worker| self.sample(worker)).collect();
                 let Some((index, stall, checks)) =
@@ -258,14 +303,18 @@ impl Device {
         (health.step_downs, health.stepped_down) = (health.step_downs + 1, Some(summary));
     }
 
-    /// Returns whether every worker has closed its socket.
-    fn detach(&mut self) -> bool {
-        self.attachment.detach();
-        let (closing, closed) = bounded::<()>(0);
+    /// Returns whether every worker has given its socket back.
+    pub fn detach(&mut self) -> bool {
+        let (release, released) = unbounded();
         for worker in &self.workers {
-            let _ = worker.commands.send(Command::Close(closing.clone()));
+            let _ = worker.commands.send(Command::Release(release.clone()));
         }
-        drop(closing);
-        closed.recv_timeout(CLOSING_TIME) == Err(RecvTimeoutError::Disconnected)
+        drop(release);
+        let deadline = Instant::now() + CLOSING_TIME;
+        let sockets: Vec<Option<Socket>> =
+            std::iter::from_fn(|| released.recv_deadline(deadline).ok()).collect();
+        // Before the sockets close, so that a driver resets once and not for each queue too.
+        self.attachment.detach();
+        sockets.len() == self.workers.len()
     }
 }

@@ -4,6 +4,7 @@
 mod device;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use ipnet::IpNet;
@@ -18,18 +19,25 @@ use super::host::topology::Topology;
 use super::metrics::Status;
 use super::preflight::{DevicePlan, Placement};
 use super::threads::Threads;
-use device::Device;
+use super::xdp::Mode;
+use device::{Device, Limits};
 
 pub struct FastPath {
     interface: Interface,
     devices: Vec<Device>,
-    endpoints: Vec<Endpoint>,
-    allow: Vec<IpNet>,
+    served: Served,
     firewall: Firewall,
     logged: Option<Result<Access, String>>,
     /// The devices under the interface at the last check.
     members: Option<Vec<u32>>,
     status: Arc<Status>,
+}
+
+/// What the flags and memcached say is to be served, and to whom.
+struct Served {
+    endpoints: Vec<Endpoint>,
+    takes_tcp: bool,
+    allow: Vec<IpNet>,
 }
 
 /// The interfaces and addresses at one moment.
@@ -50,13 +58,28 @@ impl FastPath {
         status: Arc<Status>,
         threads: &mut Threads,
     ) -> Result<Self> {
-        let devices =
-            devices.into_iter().map(|plan| Device::new(plan, options, status.clone(), threads));
+        let workers: usize = devices.iter().map(|device| device.workers.len()).sum();
+        let share = (options.max_connections as usize).div_ceil(workers.max(1));
+        let limits = Limits {
+            connections: if options.workers_serve_tcp() { share } else { 0 },
+            // Generic mode would cost all traffic its GRO, and takes no TCP.
+            slowest: if endpoints.iter().any(|endpoint| endpoint.udp) {
+                Mode::Generic
+            } else {
+                Mode::Copy
+            },
+        };
+        let devices = devices
+            .into_iter()
+            .map(|plan| Device::new(plan, options, limits, status.clone(), threads));
         Ok(Self {
             interface,
             devices: devices.collect::<Result<_>>()?,
-            endpoints,
-            allow: options.allow.clone(),
+            served: Served {
+                endpoints,
+                takes_tcp: options.workers_serve_tcp(),
+                allow: options.allow.clone(),
+            },
             firewall,
             logged: None,
             members: None,
@@ -72,9 +95,9 @@ impl FastPath {
         threads: &mut Threads,
     ) -> Result<()> {
         let snapshot = self.snapshot()?;
-        if policy(&snapshot, &self.interface, &self.endpoints, &self.allow).decide().is_ok() {
+        if self.served.policy(&snapshot, &self.interface).decide().is_ok() {
             for device in &mut self.devices {
-                device.attach()?;
+                device.start()?;
                 placement
                     .iter_mut()
                     .for_each(|placement| device.serve_new_queues(placement, threads));
@@ -84,7 +107,14 @@ impl FastPath {
         Ok(())
     }
 
-    /// Each worker's device, queue and core.
+    /// Lets the workers answer what they have taken, has them reset their connections, and detaches.
+    pub fn stop(mut self, grace: Duration) {
+        self.devices.iter_mut().for_each(Device::close);
+        std::thread::sleep(grace);
+        self.devices.iter_mut().for_each(|device| _ = device.detach());
+    }
+
+    /// Each device's queues and their cores.
     pub fn workers(&self) -> String {
         self.devices.iter().map(Device::workers).collect::<Vec<_>>().join(" ")
     }
@@ -105,12 +135,15 @@ impl FastPath {
         self.interface = interface.clone();
         self.note_new_members(topology);
 
-        let policy = policy(&snapshot, interface, &self.endpoints, &self.allow);
+        let policy = self.served.policy(&snapshot, interface);
         let access = policy.decide();
         for device in &mut self.devices {
             let now = topology.get(device.index());
-            let filter =
-                access.as_ref().ok().zip(now).map(|(access, now)| policy.filter(access, now));
+            let filter = access
+                .as_ref()
+                .ok()
+                .zip(now)
+                .map(|(access, now)| (policy.filter(access, now), access.mtu));
             device.check(now, filter);
         }
         let is_open = self.devices.iter().any(Device::is_open);
@@ -119,7 +152,11 @@ impl FastPath {
                 Ok(access) if is_open => {
                     let sources: Vec<String> =
                         access.allowed.iter().map(ToString::to_string).collect();
-                    info!(sources = sources.join(" "), "the fast path is open");
+                    info!(
+                        sources = sources.join(" "),
+                        transports = access.transports(),
+                        "the fast path is open"
+                    );
                     access.left_out.iter().for_each(|why| warn!("{why}"));
                 }
                 Ok(_) => {}
@@ -166,18 +203,16 @@ impl FastPath {
     }
 }
 
-fn policy<'a>(
-    snapshot: &'a Snapshot,
-    interface: &'a Interface,
-    endpoints: &'a [Endpoint],
-    allow: &'a [IpNet],
-) -> AccessPolicy<'a> {
-    AccessPolicy {
-        topology: Topology(&snapshot.interfaces),
-        interface,
-        addresses: &snapshot.addresses,
-        endpoints,
-        allow,
-        firewall: snapshot.firewall.as_deref(),
+impl Served {
+    fn policy<'a>(&'a self, snapshot: &'a Snapshot, interface: &'a Interface) -> AccessPolicy<'a> {
+        AccessPolicy {
+            topology: Topology(&snapshot.interfaces),
+            interface,
+            addresses: &snapshot.addresses,
+            endpoints: &self.endpoints,
+            takes_tcp: self.takes_tcp,
+            allow: &self.allow,
+            firewall: snapshot.firewall.as_deref(),
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::AsRawFd;
 
 use netlink_packet_core::{NLM_F_ACK, Parseable};
 use netlink_packet_sock_diag::inet::{
@@ -63,4 +64,28 @@ fn request(local: SocketAddr, peer: SocketAddr, states: StateFlags) -> InetReque
             cookie: ANY_COOKIE,
         },
     }
+}
+
+/// The segments that the kernel has sent again on a connection.
+#[allow(unsafe_code, reason = "a socket option that no crate in use wraps")]
+pub fn retransmissions(socket: &impl AsRawFd) -> Option<u32> {
+    let mut len = size_of::<libc::tcp_info>() as libc::socklen_t;
+    // SAFETY: the structure is all integers, and the kernel writes at most `len` bytes of it.
+    unsafe {
+        let mut info: libc::tcp_info = std::mem::zeroed();
+        let result = libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::IPPROTO_TCP,
+            libc::TCP_INFO,
+            (&raw mut info).cast(),
+            &mut len,
+        );
+        (result == 0).then_some(info.tcpi_total_retrans)
+    }
+}
+
+/// How long the kernel lets a connection be idle before it probes the peer.
+pub fn keepalive_seconds() -> Option<u64> {
+    let setting = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_keepalive_time").ok()?;
+    setting.trim().parse().ok().filter(|&seconds| seconds > 0)
 }

@@ -7,6 +7,7 @@ use hdrhistogram::Histogram;
 
 use super::Status;
 use crate::engine::Counter::{self, *};
+use crate::engine::TOTALS;
 use crate::server::event_loop::{Report, Source};
 
 const DROPS: [(&str, Counter); 13] = [
@@ -116,8 +117,8 @@ pub fn render(status: &Status) -> String {
     let label = |queue: u32| if queue == u32::MAX { "relay".into() } else { queue.to_string() };
     let queues: Vec<(String, Vec<&Report>)> =
         by_number.into_iter().map(|(queue, reports)| (label(queue), reports)).collect();
-    let by_queue = |label: &str, counter: Counter, only: Option<&str>| -> Vec<(String, u64)> {
-        let wanted = queues.iter().filter(|(queue, _)| only.is_none_or(|only| only == queue));
+    let by_queue = |label: &str, counter: Counter| -> Vec<(String, u64)> {
+        let wanted = queues.iter();
         wanted
             .map(|(queue, reports)| {
                 (format!("{{{label},queue=\"{queue}\"}}"), sum(reports, counter))
@@ -125,11 +126,7 @@ pub fn render(status: &Status) -> String {
             .collect()
     };
     let by_transport = |udp: Counter, tcp: Counter| {
-        [
-            by_queue("transport=\"udp\"", udp, None),
-            by_queue("transport=\"tcp\"", tcp, Some("relay")),
-        ]
-        .concat()
+        [by_queue("transport=\"udp\"", udp), by_queue("transport=\"tcp\"", tcp)].concat()
     };
     page.family(
         "hits_total",
@@ -145,7 +142,7 @@ pub fn render(status: &Status) -> String {
     );
     let drops = DROPS
         .iter()
-        .flat_map(|(reason, counter)| by_queue(&format!("reason=\"{reason}\""), *counter, None));
+        .flat_map(|(reason, counter)| by_queue(&format!("reason=\"{reason}\""), *counter));
     page.family("drops_total", "counter", "Datagrams dropped and connections closed.", drops);
 
     let mut redirected: BTreeMap<u32, u64> = BTreeMap::new();
@@ -172,6 +169,25 @@ pub fn render(status: &Status) -> String {
             workers
                 .map(|(queue, reports)| (format!("{{queue=\"{queue}\"}}"), sum(reports, counter))),
         );
+    }
+
+    let by_path = |measure: &dyn Fn(&[&Report]) -> u64| {
+        [("xdp", false), ("relay", true)].map(|(path, is_relay)| {
+            let own = queues.iter().filter(|(queue, _)| (queue == "relay") == is_relay);
+            (format!("{{path=\"{path}\"}}"), own.map(|(_, reports)| measure(reports)).sum::<u64>())
+        })
+    };
+    let open = by_path(&|reports| sum(reports, Connections) - sum(reports, ConnectionsClosed));
+    page.family("tcp_connections", "gauge", "Client connections that are open.", open);
+    for (name, help, counter) in [
+        ("tcp_accepted_total", "Client connections accepted.", Connections),
+        ("tcp_retransmissions_total", "Segments sent to clients again.", Retransmissions),
+        ("tcp_resets_total", "Resets on clients' connections.", Resets),
+    ] {
+        page.family(name, "counter", help, by_path(&|reports| sum(reports, counter)));
+    }
+    for (name, help, counter) in TOTALS {
+        page.single(name, help, total.counters[*counter]);
     }
 
     let held =

@@ -27,8 +27,10 @@ pub struct Backend {
 
 impl Backend {
     /// Whether anything that it serves could come from a NIC's fast path.
-    pub fn serves_beyond_loopback(&self) -> bool {
-        self.endpoints.iter().any(|endpoint| endpoint.udp && !endpoint.address.ip().is_loopback())
+    pub fn has_fast_path(&self, options: &Options) -> bool {
+        let mut outward =
+            self.endpoints.iter().filter(|endpoint| !endpoint.address.ip().is_loopback());
+        outward.any(|endpoint| endpoint.udp || options.workers_serve_tcp())
     }
 }
 

@@ -75,7 +75,7 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
     // Whether the NIC matters depends on memcached, but what is wrong with the NIC is listed first.
     let mut of_memcached = Findings::default();
     let backend = memcached::check(&mut of_memcached, options);
-    let is_wanted = backend.as_ref().is_none_or(Backend::serves_beyond_loopback);
+    let is_wanted = backend.as_ref().is_none_or(|backend| backend.has_fast_path(options));
     let devices = host.as_ref().zip(placement.as_mut()).and_then(|(host, placement)| {
         nic::check(
             findings,
@@ -102,14 +102,18 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
             interface: &host.interface,
             addresses: &host.addresses,
             endpoints: &backend.endpoints,
+            takes_tcp: options.workers_serve_tcp(),
             allow: &options.allow,
             firewall: rules.as_deref(),
         };
-        findings.track(
-            "fast path",
-            "open for UDP",
-            policy.decide().map_or_else(Some, |access| access.left_out),
-        );
+        match policy.decide() {
+            Ok(access) => findings.track(
+                "fast path",
+                format!("open for {}", access.transports()),
+                access.left_out,
+            ),
+            Err(why) => findings.track("fast path", "", Some(why)),
+        }
     }
     if options.busy_poll && is_privileged {
         let tried = UdpSocket::bind("127.0.0.1:0").and_then(xdp::enable_busy_poll);

@@ -15,12 +15,7 @@ use crate::server::host::locality::{CorePicker, Locality};
 use crate::server::host::process;
 use crate::server::host::topology::Topology;
 use crate::server::units::Bytes;
-use crate::server::xdp::{self, MAX_ZERO_COPY_MTU, Mode, RELEASE_TIME};
-
-const ZERO_COPY_DRIVERS: [&str; 9] =
-    ["i40e", "ice", "igb", "igc", "ixgbe", "mlx5_core", "stmmac", "nfp", "gve"];
-const NATIVE_DRIVERS: [&str; 9] =
-    ["veth", "virtio_net", "tun", "ena", "bnxt_en", "mlx4_en", "hv_netvsc", "sfc", "vmxnet3"];
+use crate::server::xdp::{self, Mode, RELEASE_TIME, drivers};
 
 pub struct DevicePlan {
     pub interface: Interface,
@@ -164,21 +159,20 @@ fn check_driver(
     wanted: Mode,
 ) {
     let (name, driver) = (&interface.name, nic.driver.as_str());
-    let best = match (ZERO_COPY_DRIVERS.contains(&driver), NATIVE_DRIVERS.contains(&driver)) {
-        (true, _) if interface.mtu <= MAX_ZERO_COPY_MTU => Mode::ZeroCopy,
-        (false, false) => Mode::Generic,
-        _ => Mode::Copy,
-    };
+    let best = drivers::expected_mode(interface, nic).unwrap_or(Mode::Generic);
     let unknown = (best == Mode::Generic && wanted != best).then(|| {
         format!("the driver {driver:?} of {name} is not known to run XDP itself, so expect the slower generic mode; choose a physical device with `--interface`")
     });
     findings.track("driver", format!("{driver}; expect {} mode", best.max(wanted)), unknown);
-    let obstacle = xdp::native_obstacle(interface, nic).filter(|_| wanted != Mode::Generic);
+    let obstacle = drivers::native_obstacle(interface, nic).filter(|_| wanted != Mode::Generic);
     findings.track(
         "native XDP",
         "no setting is in the way",
         obstacle.map(|why| format!("{name} may fall to generic mode: {why}")),
     );
+    if let Some(why) = drivers::hides_headers(interface, nic) {
+        findings.note("MTU", "", Some(why));
+    }
     let one_queue = (nic.queues > 1 && nic.ignores_udp_ports).then(|| {
         format!("all UDP from one client host lands on one queue; run `ethtool -N {name} rx-flow-hash udp4 sdfn`")
     });

@@ -3,40 +3,37 @@
 use std::io::{self, ErrorKind, Read};
 
 use socket2::Socket;
-use tracing::warn;
 
 use super::{FIRST_SESSION_TOKEN, Listeners};
 use crate::engine::{BySession, Counter, SessionId};
-use crate::server::backend::Connection;
-use crate::server::event_loop::{EventLoop, Interest};
+use crate::server::event_loop::{EventLoop, Interest, TOO_MANY_CONNECTIONS, send};
+use crate::server::host::tcp;
 
 const ACCEPTS_PER_ROUND: usize = 64;
-const MAX_TUNNELS: usize = 32;
-const TOO_MANY: &[u8] = b"ERROR Too many open connections\r\n";
+/// Connections whose retransmissions the kernel is asked for at a time.
+const POLLED_PER_TICK: usize = 64;
 
 struct ClientSocket {
     id: SessionId,
     socket: Socket,
     interest: Interest,
-    tunnel: Option<Tunnel>,
-}
-
-/// A connection to memcached for one `watch` or dump.
-struct Tunnel {
-    connection: Connection,
-    interest: Interest,
-    unsent: Vec<u8>,
+    /// Those that have been counted.
+    retransmissions: u32,
 }
 
 pub struct Connections {
     clients: BySession<ClientSocket>,
     open: usize,
+    /// This thread's share of the descriptors.
     limit: usize,
+    /// Past the highest index in use so far, and the next to be polled.
+    end: usize,
+    next_polled: usize,
 }
 
 impl Connections {
     pub fn new(limit: usize) -> Self {
-        Self { clients: BySession::default(), open: 0, limit }
+        Self { clients: BySession::default(), open: 0, limit, end: 0, next_polled: 0 }
     }
 
     pub fn accept(&mut self, event_loop: &mut EventLoop, listener: &Socket, listeners: &Listeners) {
@@ -44,149 +41,103 @@ impl Connections {
             let Ok((socket, _)) = listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC) else {
                 return;
             };
-            if !socket
-                .local_addr()
-                .ok()
-                .and_then(|local| local.as_socket())
-                .is_some_and(|local| listeners.serves(local))
-            {
+            let local = socket.local_addr().ok().and_then(|local| local.as_socket());
+            if !local.is_some_and(|local| listeners.serves(local)) {
                 continue;
             }
             if self.open >= self.limit {
-                // The client is hung up on whether or not it hears why.
-                let _ = socket.send_with_flags(TOO_MANY, libc::MSG_NOSIGNAL);
-                event_loop.engine.metrics().add(Counter::DropConnectionLimit);
-                warn!(
-                    "a connection was refused: too many are open; raise --max-connections and the open-file limit"
-                );
-                continue;
+                event_loop.refuse_stream();
             }
-            let id = event_loop.engine.open_stream();
+            let Some(id) = (self.open < self.limit).then(|| event_loop.open_stream()).flatten()
+            else {
+                // The client is hung up on whether or not it hears why.
+                let _ = send(&socket, TOO_MANY_CONNECTIONS);
+                continue;
+            };
             if event_loop.poller.add(&socket, token(id), Interest::READ).is_err() {
-                event_loop.engine.close(id);
+                event_loop.close_stream(id);
                 continue;
             }
             *self.clients.slot(id.index()) =
-                Some(ClientSocket { id, socket, interest: Interest::READ, tunnel: None });
-            self.open += 1;
+                Some(ClientSocket { id, socket, interest: Interest::READ, retransmissions: 0 });
+            (self.open, self.end) = (self.open + 1, self.end.max(id.index() + 1));
         }
     }
 
-    /// Handles an event on a client or its tunnel.
+    /// Handles an event on a client's socket.
     pub fn handle(&mut self, event_loop: &mut EventLoop, token: u64, readable: bool) {
-        let Some(client) = self.clients.slot((token - FIRST_SESSION_TOKEN) as usize / 2) else {
+        let Some(client) = self.clients.slot((token - FIRST_SESSION_TOKEN) as usize) else {
             return;
         };
         let id = client.id;
-        if token % 2 == 1 {
-            client.pump_tunnel(event_loop);
-        } else if !readable {
+        if !readable {
             self.serve(event_loop, id);
         } else if !client.interest.read {
             // Only an error or a hang-up is reported unasked.
-            self.close(event_loop, id);
+            let error = client.socket.take_error().ok().flatten();
+            self.close(event_loop, id, error);
         } else {
             match client.socket.read(&mut event_loop.buffer[..event_loop.engine.stream_read_size()])
             {
                 Ok(len) => event_loop.engine.stream_received(id, &event_loop.buffer[..len]),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(_) => self.close(event_loop, id),
+                Err(error) => self.close(event_loop, id, Some(error)),
             }
         }
     }
 
     /// Sends a session's output, and watches for what it needs next.
     pub fn serve(&mut self, event_loop: &mut EventLoop, id: SessionId) {
-        let tunnel_request = event_loop.engine.take_tunnel_request(id);
-        let has_room = tunnel_request.is_some()
-            && self.clients.iter().filter(|client| client.tunnel.is_some()).count() < MAX_TUNNELS;
         let Some(client) = self.clients.slot(id.index()) else { return };
-        if let Some(line) = tunnel_request
-            && !(has_room && client.open_tunnel(event_loop, line.into()).is_ok())
+        let (mut is_blocked, mut failure) = (false, None);
+        let needs = event_loop.serve_stream(id, |output| {
+            let count =
+                send(&client.socket, output).map_err(|error| failure = Some(error)).unwrap_or(0);
+            is_blocked = count < output.len();
+            count
+        });
+        let wanted = Interest { read: needs.input, write: is_blocked };
+        if failure.is_some()
+            || needs.closing
+            || event_loop
+                .poller
+                .update(&client.socket, token(id), &mut client.interest, wanted)
+                .is_err()
         {
-            event_loop
-                .engine
-                .tunnel_received(id, b"SERVER_ERROR no connection to spare for this command\r\n");
-        }
-        if !client.serve(event_loop).unwrap_or(false) {
-            self.close(event_loop, id);
+            self.close(event_loop, id, failure);
         }
     }
 
-    fn close(&mut self, event_loop: &mut EventLoop, id: SessionId) {
-        event_loop.engine.close(id);
-        *self.clients.slot(id.index()) = None;
+    /// Counts the retransmissions of a few connections in turn.
+    pub fn tick(&mut self, event_loop: &mut EventLoop) {
+        for _ in 0..POLLED_PER_TICK.min(self.end) {
+            self.next_polled = (self.next_polled + 1) % self.end;
+            self.clients
+                .slot(self.next_polled)
+                .iter_mut()
+                .for_each(|client| client.count(event_loop));
+        }
+    }
+
+    fn close(&mut self, event_loop: &mut EventLoop, id: SessionId, error: Option<io::Error>) {
+        self.clients.slot(id.index()).take().iter_mut().for_each(|client| client.count(event_loop));
+        let was_reset = error.is_some_and(|error| {
+            matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::BrokenPipe)
+        });
+        event_loop.engine.metrics().add_many(Counter::Resets, was_reset.into());
+        event_loop.close_stream(id);
         self.open -= 1;
     }
 }
 
 impl ClientSocket {
-    /// Returns whether the connection stays open.
-    fn serve(&mut self, event_loop: &mut EventLoop) -> io::Result<bool> {
-        let output = event_loop.engine.stream_output(self.id);
-        let mut unsent = output.len();
-        if unsent > 0 {
-            let sent = send(&self.socket, output)?;
-            event_loop.engine.stream_sent(self.id, sent);
-            unsent -= sent;
-        }
-        let needs = event_loop.engine.stream_needs(self.id);
-        if needs.closing {
-            return Ok(false);
-        }
-        event_loop.poller.update(
-            &self.socket,
-            token(self.id),
-            &mut self.interest,
-            Interest { read: needs.input, write: unsent > 0 },
-        )?;
-        if let Some(tunnel) = &mut self.tunnel {
-            let wanted = Interest { read: needs.tunnel_input, write: !tunnel.unsent.is_empty() };
-            event_loop.poller.update(
-                &tunnel.connection.socket,
-                token(self.id) + 1,
-                &mut tunnel.interest,
-                wanted,
-            )?;
-        }
-        Ok(true)
-    }
-
-    fn open_tunnel(&mut self, event_loop: &EventLoop, line: Vec<u8>) -> io::Result<()> {
-        let connection = event_loop.context.connector.connect()?;
-        event_loop.poller.add(&connection.socket, token(self.id) + 1, Interest::BOTH)?;
-        self.tunnel = Some(Tunnel { connection, interest: Interest::BOTH, unsent: line });
-        Ok(())
-    }
-
-    fn pump_tunnel(&mut self, event_loop: &mut EventLoop) {
-        let Some(Tunnel { connection, unsent, .. }) = &mut self.tunnel else { return };
-        let outcome = if unsent.is_empty() {
-            connection
-                .socket
-                .read(&mut event_loop.buffer[..event_loop.engine.stream_read_size()])
-                .map(Some)
-        } else {
-            send(&connection.socket, unsent).map(|sent| drop(unsent.drain(..sent))).map(|()| None)
-        };
-        let len = match outcome {
-            Ok(Some(len)) => len,
-            Err(error) if error.kind() != ErrorKind::WouldBlock => 0,
-            _ => return event_loop.engine.wake(self.id),
-        };
-        if !event_loop.engine.tunnel_received(self.id, &event_loop.buffer[..len]) {
-            self.tunnel = None;
-        }
+    fn count(&mut self, event_loop: &mut EventLoop) {
+        let total = tcp::retransmissions(&self.socket).unwrap_or(self.retransmissions);
+        let new = total.wrapping_sub(std::mem::replace(&mut self.retransmissions, total));
+        event_loop.engine.metrics().add_many(Counter::Retransmissions, new.into());
     }
 }
 
 fn token(id: SessionId) -> u64 {
-    FIRST_SESSION_TOKEN + 2 * id.index() as u64
-}
-
-fn send(socket: &Socket, bytes: &[u8]) -> io::Result<usize> {
-    match socket.send_with_flags(bytes, libc::MSG_NOSIGNAL) {
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
-        result => result,
-    }
+    FIRST_SESSION_TOKEN + id.index() as u64
 }

@@ -20,7 +20,7 @@ use crate::server::event_loop::{Context, EventLoop, FIRST_TOKEN, Interest, Sourc
 use connections::Connections;
 use datagrams::Datagrams;
 
-/// Poller tokens from here on are two for each session: its client and its tunnel.
+/// Poller tokens from here on are clients' sockets, by their session's index.
 const FIRST_SESSION_TOKEN: u64 = 1 << 32;
 
 pub struct Relay {
@@ -59,9 +59,11 @@ impl Relay {
             let (now, event_loop) = (self.event_loop.context.now(), &mut self.event_loop);
             for index in 0..events {
                 let (token, readable) = event_loop.poller.event(index);
-                if token >= FIRST_SESSION_TOKEN {
+                if event_loop.handle(token, readable, now) {
+                    continue;
+                } else if token >= FIRST_SESSION_TOKEN {
                     self.connections.handle(event_loop, token, readable);
-                } else if readable && !event_loop.handle_link(token, now) {
+                } else if readable {
                     let listener = (token - FIRST_TOKEN) as usize;
                     match self.listeners.get(listener) {
                         (endpoint, socket) if endpoint.udp => {
@@ -86,6 +88,7 @@ impl Relay {
             }
             event_loop.time_hits(now);
             if event_loop.tick_is_due(now) {
+                self.connections.tick(event_loop);
                 event_loop.tick(now, 0);
             }
             event_loop.flush(now);

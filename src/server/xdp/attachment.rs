@@ -10,7 +10,7 @@ use clap::ValueEnum;
 
 use super::redirector::{QueueState, Redirector};
 use super::socket::{Memory, UmemLayout};
-use super::{Filter, Socket};
+use super::{Filter, Socket, drivers};
 use crate::server::exit::WrongSetting;
 use crate::server::host::ethtool::Nic;
 use crate::server::host::interface::Interface;
@@ -18,11 +18,6 @@ use crate::server::host::process;
 
 /// The kernel frees a link or a queue a moment after it is closed.
 pub const RELEASE_TIME: Duration = Duration::from_secs(2);
-/// A zero-copy frame holds 3 KiB, as Intel's drivers count. A longer packet would be lost, whoever
-/// it was for. The rest is an Ethernet header, two VLAN tags and the checksum.
-pub const MAX_ZERO_COPY_MTU: u32 = 3072 - 26;
-/// Above this a driver runs XDP only if it can spread a packet over several buffers.
-const MAX_SINGLE_BUFFER_MTU: u32 = 3498;
 /// Assumed of a driver that does not give the size of its receive ring.
 const DEFAULT_NIC_RING: u32 = 4096;
 
@@ -75,16 +70,17 @@ pub struct Attachment {
 
 impl Attachment {
     /// Loads the program. Like [`Attachment::add_queue`], it leaves the NIC alone.
-    pub fn new(nic: Nic, wanted: Mode) -> Result<Self> {
-        let redirector = Redirector::load()?;
+    pub fn new(interface: &Interface, nic: Nic, wanted: Mode, connections: usize) -> Result<Self> {
+        let redirector =
+            Redirector::load(connections, drivers::may_take_fragments(interface, &nic))?;
         Ok(Self { link: None, redirector, nic, wanted, queues: Vec::new(), refusals: Vec::new() })
     }
 
     /// Attaches to the first `queues` of an interface, for the calling thread to serve.
     pub fn open(interface: &Interface, queues: u32, mode: Mode) -> Result<(Self, Vec<Socket>)> {
-        let mut attachment = Self::new(Nic::read(&interface.name), mode)?;
+        let mut attachment = Self::new(interface, Nic::read(&interface.name), mode, 0)?;
         (0..queues).try_for_each(|queue| attachment.add_queue(queue, None))?;
-        let sockets = attachment.attach(interface)?;
+        let sockets = attachment.attach(interface, Mode::Generic)?;
         Ok((attachment, sockets))
     }
 
@@ -126,11 +122,11 @@ impl Attachment {
         self.redirector.set_filter(filter);
     }
 
-    /// Attaches in the best mode that is wanted and works, and returns each queue's socket.
+    /// Attaches in the best mode that is wanted and works, down to `slowest`, and returns each queue's socket.
     ///
     /// Sockets are bound and filled first. A driver sets its rings up when it gets the program,
     /// and one that finds no frame then may never look again. This way it is also reset only once.
-    pub fn attach(&mut self, interface: &Interface) -> Result<Vec<Socket>> {
+    pub fn attach(&mut self, interface: &Interface, slowest: Mode) -> Result<Vec<Socket>> {
         let (mut mode, mut copy_sockets) = (self.wanted.max(Mode::ZeroCopy), None);
         loop {
             let bound = copy_sockets.take().map_or_else(|| self.bind_all(interface, mode), Ok);
@@ -155,7 +151,7 @@ impl Attachment {
                     format!("cannot attach to {name} in {mode} mode"),
                     ", or use --xdp-mode auto",
                 ));
-            } else if next <= mode {
+            } else if next <= mode || next > slowest {
                 return Err(refusal.into_error(format!("cannot attach to {name}"), ""));
             }
             self.refusals.push(format!("{name} refused {mode} mode: {}", refusal.why));
@@ -177,14 +173,11 @@ impl Attachment {
     }
 
     fn bind_all(&mut self, interface: &Interface, mode: Mode) -> Result<Vec<Socket>, Refusal> {
-        let bound = if mode == Mode::ZeroCopy && interface.mtu > MAX_ZERO_COPY_MTU {
-            let why = format!(
-                "an MTU of {} does not fit its frames; lower it to {MAX_ZERO_COPY_MTU}",
-                interface.mtu
-            );
-            Err(Refusal { why, is_lasting: true })
-        } else {
-            (0..self.queues.len()).map(|index| self.bind(index, interface, mode)).collect()
+        let unasked = drivers::avoids_zero_copy(&self.nic).filter(|_| self.wanted == Mode::Auto);
+        let obstacle = drivers::zero_copy_obstacle(interface, &self.nic).or(unasked);
+        let bound = match obstacle.filter(|_| mode == Mode::ZeroCopy) {
+            Some(why) => Err(Refusal { why, is_lasting: true }),
+            None => (0..self.queues.len()).map(|index| self.bind(index, interface, mode)).collect(),
         };
         self.queues.iter_mut().for_each(|queue| queue.zero_copy = Err(used_up()));
         bound
@@ -214,7 +207,7 @@ impl Attachment {
                     true => hook_is_taken(interface),
                     false => format!(
                         "{error}; {}",
-                        native_obstacle(interface, &self.nic)
+                        drivers::native_obstacle(interface, &self.nic)
                             .unwrap_or("the driver may lack XDP, and `dmesg` may say more".into())
                     ),
                 };
@@ -259,28 +252,6 @@ pub fn hook_is_taken(Interface { name, .. }: &Interface) -> String {
     format!(
         "an XDP program is already attached to {name}; stop its owner, which `bpftool link` names, or if it has no link run `ip link set dev {name} xdp off`"
     )
-}
-
-/// What may keep a driver from running the program itself, with the fix. A driver's own reason
-/// does not reach a caller that attaches by a link.
-pub fn native_obstacle(Interface { name, mtu, .. }: &Interface, nic: &Nic) -> Option<String> {
-    let half = nic.max_queues / 2;
-    if ["ena", "gve"].contains(&nic.driver.as_str()) && nic.queues > half {
-        Some(format!(
-            "{} keeps half of its queues for XDP, so run `ethtool -L {name} {}`",
-            nic.driver,
-            match nic.driver.as_str() {
-                "gve" => format!("rx {half} tx {half}"),
-                _ => format!("combined {half}"),
-            }
-        ))
-    } else if nic.merges_frames {
-        Some(format!("the NIC merges frames, so run `ethtool -K {name} lro off`"))
-    } else {
-        (*mtu > MAX_SINGLE_BUFFER_MTU).then(|| format!(
-            "an MTU of {mtu} takes a driver with multi-buffer XDP, or else `ip link set {name} mtu 1500`"
-        ))
-    }
 }
 
 fn retry_while_busy<T>(mut attempt: impl FnMut() -> io::Result<T>) -> io::Result<T> {

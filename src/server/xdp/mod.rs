@@ -6,20 +6,21 @@
 
 mod attach;
 mod attachment;
+pub mod drivers;
+mod flows;
+mod handoff;
 mod redirector;
 mod responder;
 mod rings;
 mod shared_map;
 mod socket;
 mod stall;
+mod streams;
 mod worker;
 
 pub use attach::{bpf_address, leak_object};
-pub use attachment::{
-    Attachment, MAX_ZERO_COPY_MTU, Mode, RELEASE_TIME, hook_is_taken, locked_bytes_per_queue,
-    native_obstacle,
-};
-pub use redirector::{Filter, QueueState, Rule};
+pub use attachment::{Attachment, Mode, RELEASE_TIME, hook_is_taken, locked_bytes_per_queue};
+pub use redirector::{Filter, QueueState, Rule, Service};
 pub use responder::{Frame, Responder};
 pub use rings::BATCH;
 pub use socket::{Socket, enable_busy_poll};

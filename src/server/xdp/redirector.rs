@@ -1,6 +1,7 @@
 //! Loads and configures `bpf/redirect.bpf.c`, for one NIC.
 
 use std::io;
+use std::mem::offset_of;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -14,8 +15,11 @@ use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{MapCore, MapFlags, libbpf_sys};
 
 use super::attach::attach_link;
+use super::flows::FlowTable;
+use super::handoff::Inbox;
 use super::shared_map::SharedMap;
 use super::{Socket, bpf_address, leak_object};
+use crate::net::tcp::Flow;
 use crate::server::host::interface::VlanTag;
 
 #[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]
@@ -28,7 +32,7 @@ use skeleton::types;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Filter {
     pub mac: [u8; 6],
-    pub destinations: Vec<(IpAddr, RangeInclusive<u16>)>,
+    pub destinations: Vec<(IpAddr, RangeInclusive<u16>, Service)>,
     /// The first that contains the source decides.
     pub sources: Vec<Rule>,
 }
@@ -36,6 +40,16 @@ pub struct Filter {
 impl Filter {
     /// The entries that each list may have. Traffic that later ones would match goes to the kernel.
     pub const MAX_ENTRIES: usize = 128;
+}
+
+/// What is taken for a destination.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    Udp,
+    /// New connections while there is room, and those that a worker then owns.
+    Tcp,
+    /// Every segment.
+    TcpClient,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,52 +70,101 @@ impl Rule {
 #[derive(Clone)]
 pub struct QueueState {
     map: Arc<SharedMap>,
-    start: usize,
+    flows: Arc<FlowTable>,
+    number: u32,
 }
 
 impl QueueState {
     #[inline]
     fn field(&self, offset: usize) -> &AtomicU64 {
-        &self.map[(self.start + offset) / 8]
+        &self.map[(self.number as usize * size_of::<types::queue>() + offset) / 8]
     }
 
     /// Frames of every kind that the program has run on.
     pub fn seen(&self) -> u64 {
-        self.field(std::mem::offset_of!(types::queue, seen)).load(Relaxed)
+        self.field(offset_of!(types::queue, seen)).load(Relaxed)
     }
 
     pub fn redirected(&self) -> u64 {
-        self.field(std::mem::offset_of!(types::queue, redirected)).load(Relaxed)
+        self.field(offset_of!(types::queue, redirected)).load(Relaxed)
     }
 
-    /// A closed queue's traffic all goes to the kernel.
-    pub fn set_closed(&self, closed: bool) {
-        self.field(std::mem::offset_of!(types::queue, closed)).store(closed.into(), Relaxed);
+    /// Has datagrams, or new connections, go to the kernel.
+    #[inline]
+    pub fn decline(&self, udp: bool, tcp: bool) {
+        let fields =
+            [offset_of!(types::queue, declines_udp), offset_of!(types::queue, declines_tcp)];
+        for (field, declines) in fields.map(|offset| self.field(offset)).into_iter().zip([udp, tcp])
+        {
+            // A needless store would take the line from the core that runs the program.
+            if field.load(Relaxed) != u64::from(declines) {
+                field.store(declines.into(), Relaxed);
+            }
+        }
+    }
+
+    pub fn mtu(&self) -> u16 {
+        self.field(offset_of!(types::queue, mtu)).load(Relaxed).try_into().unwrap_or(u16::MAX)
+    }
+
+    pub fn set_mtu(&self, mtu: u32) {
+        self.field(offset_of!(types::queue, mtu)).store(mtu.into(), Relaxed);
+    }
+
+    /// Has the program send this queue's worker a connection's segments. False if there is no room.
+    pub fn insert_flow(&self, flow: &Flow) -> bool {
+        self.flows.insert(flow, self.number)
+    }
+
+    pub fn remove_flow(&self, flow: &Flow) {
+        self.flows.remove(flow, self.number);
+    }
+
+    pub fn open_inbox(&self) -> io::Result<Arc<Inbox>> {
+        self.flows.inboxes.open(self.number)
+    }
+
+    /// If another queue's worker owns the flow, whether it had room for this frame of it.
+    pub fn hand_off(&self, flow: &Flow, frame: &[u8]) -> Option<bool> {
+        let owner = self.flows.owner(flow).filter(|&owner| owner != self.number)?;
+        Some(self.flows.inboxes.send(owner, frame))
     }
 }
 
 pub struct Redirector {
     skeleton: skeleton::RedirectSkel<'static>,
     queues: Arc<SharedMap>,
+    flows: Arc<FlowTable>,
 }
 
 impl Redirector {
     pub const MAX_QUEUES: u32 = 1024;
 
     /// The program passes everything until it has sockets and a filter.
-    pub fn load() -> Result<Self> {
+    pub fn load(connections: usize, takes_fragments: bool) -> Result<Self> {
+        let (buckets, key) = (FlowTable::buckets_for(connections), rand::random());
         let load = |flags: u32| {
             let mut opened = skeleton::RedirectSkelBuilder::default().open(leak_object())?;
             opened.progs.xdp_cache.set_flags(flags);
+            opened.maps.flows.set_max_entries(buckets)?;
+            if let Some(constants) = opened.maps.rodata_data.as_deref_mut() {
+                (constants.flow_key, constants.bucket_mask) = (key, buckets - 1);
+            }
             opened.load()
         };
-        // Drivers want this flag for jumbo frames, and kernels before 5.18 refuse it.
-        let skeleton = load(libbpf_sys::BPF_F_XDP_HAS_FRAGS).or_else(|_| load(0)).context(
+        // Kernels before 5.18 refuse this flag.
+        let flags = if takes_fragments { libbpf_sys::BPF_F_XDP_HAS_FRAGS } else { 0 };
+        let skeleton = load(flags).or_else(|_| load(0)).context(
             "the kernel refused the XDP program; it takes Linux 5.10 or later with CONFIG_XDP_SOCKETS, and root",
         )?;
         let queues =
             SharedMap::new(&skeleton.maps.queues).context("cannot map the queues' state")?;
-        Ok(Self { skeleton, queues: queues.into() })
+        let map = SharedMap::new(&skeleton.maps.flows).context("cannot map the table of flows")?;
+        Ok(Self {
+            skeleton,
+            queues: queues.into(),
+            flows: FlowTable { map, key, inboxes: Default::default() }.into(),
+        })
     }
 
     /// Runs the program in the driver, or else after it, while the link lives.
@@ -112,7 +175,7 @@ impl Redirector {
     }
 
     pub fn queue(&self, number: u32) -> QueueState {
-        QueueState { map: self.queues.clone(), start: number as usize * size_of::<types::queue>() }
+        QueueState { map: self.queues.clone(), flows: self.flows.clone(), number }
     }
 
     /// Has the program redirect a queue to `socket`, until that closes.
@@ -133,11 +196,17 @@ impl Redirector {
             let (high, low) = bpf_address(ip);
             types::address { high, low }
         };
-        for (slot, (ip, ports)) in spare.services.iter_mut().zip(&filter.destinations) {
+        for (slot, (ip, ports, service)) in spare.services.iter_mut().zip(&filter.destinations) {
             *slot = types::service {
                 address: address(*ip),
-                first_port: (*ports.start()).into(),
-                last_port: (*ports.end()).into(),
+                first_port: *ports.start(),
+                last_port: *ports.end(),
+                protocol: if *service == Service::Udp {
+                    libc::IPPROTO_UDP
+                } else {
+                    libc::IPPROTO_TCP
+                } as u16,
+                is_client: (*service == Service::TcpClient).into(),
             };
         }
         for (slot, rule) in spare.rules.iter_mut().zip(&filter.sources) {

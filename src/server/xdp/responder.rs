@@ -5,7 +5,7 @@ use bytes::BufMut;
 use super::BATCH;
 use crate::cache::Key;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
-use crate::net::packet::{self, Layout, Path};
+use crate::net::datagram::{self, Layout, Path};
 use crate::protocol::{self, MAX_KEY, ReplyFormat, udp};
 
 pub struct Frame<'a> {
@@ -47,6 +47,8 @@ impl LoneGet {
 #[derive(Clone, Copy)]
 enum Parsed {
     Dropped,
+    /// Not UDP, or not sound.
+    Unknown,
     LoneGet(LoneGet),
     Other(Layout),
 }
@@ -65,11 +67,18 @@ impl Default for Responder {
 }
 
 impl Responder {
-    /// Answers each lone `get` that hits in place, and starts a session for everything else.
+    /// Answers each lone `get` that hits in place, and starts a session for any other datagram.
+    /// Frames that are not datagrams are left as they are, and their places returned as bits.
     ///
     /// The batch is walked several times, so that the cache misses of one walk overlap and are
     /// over by the next, and checksums do not wait on bytes that have only just been written.
-    pub fn respond(&mut self, engine: &mut Engine, frames: &mut [Frame<'_>], now: Timestamp) {
+    pub fn respond(
+        &mut self,
+        engine: &mut Engine,
+        frames: &mut [Frame<'_>],
+        now: Timestamp,
+    ) -> u64 {
+        let mut unknown = 0;
         let mut batch = [Parsed::Dropped; BATCH];
         let batch = &mut batch[..frames.len()];
         for (frame, parsed) in frames.iter().zip(batch.iter_mut()) {
@@ -81,9 +90,13 @@ impl Responder {
                 table.prefetch_entry(get.hash);
             }
         }
-        for (frame, parsed) in frames.iter_mut().zip(batch.iter()) {
+        for (at, (frame, parsed)) in frames.iter_mut().zip(batch.iter()).enumerate() {
             frame.len = match parsed {
                 Parsed::Dropped => 0,
+                Parsed::Unknown => {
+                    unknown |= 1 << at;
+                    frame.len
+                }
                 Parsed::LoneGet(get) => self.get(engine, frame.buffer, get, now),
                 Parsed::Other(layout) => self.other(engine, frame.buffer, *layout, now),
             };
@@ -95,6 +108,7 @@ impl Responder {
                 frame.len = layout.finish_headers(frame.buffer, frame.len, self.ident);
             }
         }
+        unknown
     }
 
     /// Writes the reply's payload and returns its length; 0 if it comes later.
@@ -123,6 +137,8 @@ impl Responder {
         get.format().write(kept_key, Some(&item), &mut room);
         let len = room_before - room.len();
         engine.metrics().add(Counter::UdpHits);
+        engine.metrics().add_many(Counter::BytesRead, get.layout.payload().len() as u64);
+        engine.metrics().add_many(Counter::BytesWritten, len as u64);
         if !engine.shared().limiter.may_send(|| get.layout.source(frame).ip(), len, now) {
             engine.metrics().add(Counter::DropReplyLimit);
             return 0;
@@ -158,37 +174,32 @@ impl Responder {
         }
     }
 
-    /// Writes out the sessions that have something to say. `send` lends a frame to the writer that
-    /// it is given, or returns false if it has none.
+    /// Writes out what a datagram's session has to say. `send` lends a frame to the writer that it
+    /// is given, or returns false if it has none.
     #[inline]
-    pub fn drain(
+    pub fn send(
         &mut self,
         engine: &mut Engine,
+        session: SessionId,
         now: Timestamp,
         mut send: impl FnMut(&mut dyn FnMut(&mut [u8]) -> usize) -> bool,
     ) {
-        for _ in 0..engine.ready() {
-            let Some((session, _)) = engine.next_ready(now) else { continue };
-            let Some(path) = &*self.paths.slot(session.index()) else { continue };
-            engine.drain_datagrams(
-                session,
-                || path.destination(),
-                now,
-                |parts| {
-                    self.ident = self.ident.wrapping_add(1);
-                    send(&mut |frame| path.write(frame, parts, self.ident))
-                },
-            );
-        }
+        let Some(path) = &*self.paths.slot(session.index()) else { return };
+        engine.drain_datagrams(
+            session,
+            || path.destination(),
+            now,
+            |parts| {
+                self.ident = self.ident.wrapping_add(1);
+                send(&mut |frame| path.write(frame, parts, self.ident))
+            },
+        );
     }
 }
 
 #[inline]
 fn parse(engine: &mut Engine, frame: &[u8]) -> Parsed {
-    let Some(layout) = packet::parse(frame) else {
-        engine.metrics().add(Counter::DropMalformed);
-        return Parsed::Dropped;
-    };
+    let Some(layout) = datagram::parse(frame) else { return Parsed::Unknown };
     if !engine.shared().limiter.may_answer(layout.source(frame)) {
         engine.metrics().add(Counter::DropReflection);
         return Parsed::Dropped;

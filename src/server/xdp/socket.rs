@@ -265,8 +265,8 @@ impl Socket {
         std::mem::take(&mut self.pool.counts)
     }
 
-    /// Closes it, and returns the counts that had not been taken.
-    pub fn close(mut self) -> FrameCounts {
+    /// For a socket that is to be closed: the counts that had not been taken.
+    pub fn last_counts(&mut self) -> FrameCounts {
         self.pool.finish()
     }
 

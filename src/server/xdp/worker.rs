@@ -6,22 +6,29 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 
+use super::handoff::Inbox;
 use super::rings::FrameCounts;
 use super::socket::KernelDrops;
-use super::{BATCH, QueueState, Responder, Socket};
-use crate::engine::{Counter, Timestamp};
-use crate::server::event_loop::{Context, EventLoop, Source};
+use super::streams::Streams;
+use super::{BATCH, Frame, QueueState, Responder, Socket};
+use crate::engine::{Counter, Timestamp, Transport};
+use crate::server::event_loop::{Context, EventLoop, FIRST_TOKEN, Interest, Source};
 
 /// Batches taken before their hits go out in one kick, and their misses in one write.
 const BATCHES_PER_ROUND: usize = 4;
 /// How soon a send ring that would not drain is tried again.
 const RETRY: Duration = Duration::from_millis(1);
+/// Such tries that the last resets get.
+const RESET_TRIES: usize = 500;
+const INBOX_TOKEN: u64 = FIRST_TOKEN;
+/// Holds any segment that answers another at once.
+const ANSWER_ROOM: usize = 128;
 
 /// From the control thread. A worker outlives its sockets, to see its writes confirmed.
 pub enum Command {
     Serve(Box<Socket>),
-    /// The sender is dropped once the socket is closed.
-    Close(Sender<()>),
+    /// Reset the connections, and hand the socket back.
+    Release(Sender<Option<Socket>>),
 }
 
 pub struct Worker {
@@ -30,6 +37,8 @@ pub struct Worker {
     queue: QueueState,
     socket: Option<Socket>,
     responder: Responder,
+    streams: Streams,
+    inbox: Arc<Inbox>,
     reported_drops: KernelDrops,
     /// Frames that the program had redirected by the last tick, and those received or counted.
     redirected: u64,
@@ -41,11 +50,17 @@ impl Worker {
         context: Arc<Context>,
         number: u32,
         queue: QueueState,
+        max_connections: usize,
         commands: Receiver<Command>,
     ) -> io::Result<Self> {
+        let (event_loop, inbox) =
+            (EventLoop::new(context, Source::Queue(number))?, queue.open_inbox()?);
+        event_loop.poller.add(&*inbox, INBOX_TOKEN, Interest::READ)?;
         Ok(Self {
-            event_loop: EventLoop::new(context, Source::Queue(number))?,
+            event_loop,
+            inbox,
             commands,
+            streams: Streams::new(queue.clone(), max_connections),
             queue,
             socket: None,
             responder: Responder::default(),
@@ -63,12 +78,17 @@ impl Worker {
             let is_behind = self.receive(now);
             if self.event_loop.tick_is_due(now) {
                 self.count_frames(is_behind);
+                self.streams.count(&mut self.event_loop.engine);
                 self.obey();
                 self.event_loop.tick(now, self.frames_out());
             }
             let has_sent = self.send_replies(now);
             // After the replies, because memcached may take over this core once it has work.
             self.event_loop.flush(now);
+            // The kernel refuses what comes while memcached is down, and the relay takes overflow.
+            let is_down = self.socket.is_none() || self.event_loop.context.shared.backend_is_down();
+            self.queue
+                .decline(is_down, is_down || !self.streams.has_room() || self.event_loop.is_full());
             let is_sending = self.frames_out() > 0;
             let can_go_on = self.event_loop.engine.ready() > 0 && (has_sent || !is_sending);
             let is_polling = self.socket.as_ref().is_some_and(Socket::is_busy_polling);
@@ -77,7 +97,9 @@ impl Worker {
             } else if is_sending {
                 RETRY
             } else {
-                self.event_loop.timeout()
+                // Rounded up, since the poller counts whole milliseconds.
+                let timer = self.streams.next_timer().map(|at| at.since(now) + RETRY);
+                timer.unwrap_or(Duration::MAX).min(self.event_loop.timeout())
             };
             let events = match &self.socket {
                 Some(socket) => self.event_loop.poller.wait_beside(socket, timeout)?,
@@ -85,8 +107,9 @@ impl Worker {
             };
             for index in 0..events {
                 let (token, readable) = self.event_loop.poller.event(index);
-                if readable {
-                    self.event_loop.handle_link(token, self.event_loop.context.now());
+                let now = self.event_loop.context.now();
+                if !self.event_loop.handle(token, readable, now) {
+                    self.receive_handed_off(now);
                 }
             }
         }
@@ -98,40 +121,90 @@ impl Worker {
 
     fn obey(&mut self) {
         while let Ok(command) = self.commands.try_recv() {
-            self.queue.set_closed(matches!(command, Command::Close(_)));
-            if let Some(socket) = self.socket.take() {
-                self.add_counts(socket.close());
-            }
-            self.reported_drops = KernelDrops::default();
+            let released = self.release();
             match command {
                 Command::Serve(socket) => self.socket = Some(*socket),
-                Command::Close(done) => drop(done),
+                // The control thread may have given up waiting.
+                Command::Release(to) => drop(to.send(released)),
             }
         }
     }
 
-    /// Answers the hits among what has arrived. Returns whether more is waiting.
+    fn release(&mut self) -> Option<Socket> {
+        let mut socket = self.socket.take()?;
+        self.queue.decline(true, true);
+        self.streams.abort_all();
+        for _ in 0..RESET_TRIES {
+            let now = self.event_loop.context.now();
+            let is_done = self.streams.transmit(&mut self.event_loop, &mut socket, now);
+            socket.flush();
+            if is_done && socket.frames_out() == 0 {
+                break;
+            }
+            std::thread::sleep(RETRY);
+        }
+        self.streams.forget_all(&mut self.event_loop);
+        self.add_counts(socket.last_counts());
+        self.reported_drops = KernelDrops::default();
+        Some(socket)
+    }
+
+    /// Answers the UDP hits among what has arrived. Returns whether more is waiting.
     fn receive(&mut self, now: Timestamp) -> bool {
-        let (Some(socket), engine) = (&mut self.socket, &mut self.event_loop.engine) else {
-            return false;
+        let Some(socket) = &mut self.socket else { return false };
+        let mut handle = |frames: &mut [Frame<'_>]| {
+            let others = self.responder.respond(&mut self.event_loop.engine, frames, now);
+            if others != 0 {
+                self.streams.receive(&mut self.event_loop, frames, others, now);
+            }
         };
-        (0..BATCHES_PER_ROUND)
-            .all(|_| socket.receive(|frames| self.responder.respond(engine, frames, now)) == BATCH)
+        (0..BATCHES_PER_ROUND).all(|_| socket.receive(&mut handle) == BATCH)
+    }
+
+    #[cold]
+    fn receive_handed_off(&mut self, now: Timestamp) {
+        for mut bytes in self.inbox.take() {
+            let Some(socket) = &mut self.socket else { continue };
+            let len = bytes.len();
+            bytes.resize(len.max(ANSWER_ROOM), 0);
+            let mut frames = [Frame { buffer: &mut bytes, len }];
+            self.streams.receive(&mut self.event_loop, &mut frames, 1, now);
+            let answer = &frames[0].buffer[..frames[0].len];
+            let is_sent = socket.send(|frame| {
+                frame[..answer.len()].copy_from_slice(answer);
+                answer.len()
+            });
+            self.event_loop
+                .engine
+                .metrics()
+                .add_many(Counter::DropSend, (!is_sent && !answer.is_empty()).into());
+        }
     }
 
     /// Returns whether any session's reply found a frame.
     fn send_replies(&mut self, now: Timestamp) -> bool {
-        let (queued_before, engine) = (self.frames_out(), &mut self.event_loop.engine);
-        let Some(socket) = &mut self.socket else {
-            let mut unsent = 0;
-            self.responder.drain(engine, now, |_| {
-                unsent += 1;
-                true
-            });
-            engine.metrics().add_many(Counter::DropSend, unsent);
-            return false;
-        };
-        self.responder.drain(engine, now, |write| socket.send(write));
+        let (queued_before, mut unsent) = (self.frames_out(), 0);
+        for _ in 0..self.event_loop.engine.ready() {
+            match (self.event_loop.engine.next_ready(now), &mut self.socket) {
+                (Some((session, Transport::Tcp)), _) => {
+                    self.streams.serve(&mut self.event_loop, session, now)
+                }
+                (Some((session, Transport::Udp)), Some(socket)) => {
+                    self.responder
+                        .send(&mut self.event_loop.engine, session, now, |write| socket.send(write))
+                }
+                (Some((session, Transport::Udp)), None) => {
+                    self.responder.send(&mut self.event_loop.engine, session, now, |_| {
+                        unsent += 1;
+                        true
+                    })
+                }
+                (None, _) => {}
+            }
+        }
+        self.event_loop.engine.metrics().add_many(Counter::DropSend, unsent);
+        let Some(socket) = &mut self.socket else { return false };
+        self.streams.transmit(&mut self.event_loop, socket, now);
         let has_sent = socket.frames_out() > queued_before;
         socket.flush();
         self.event_loop.time_hits(now);

@@ -37,7 +37,7 @@ pub struct Options {
     /// Also write a report with charts
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
-    /// Also write the chart of throughput against hit ratio
+    /// Also write the chart of UDP throughput against hit ratio
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
 }
@@ -84,7 +84,10 @@ pub fn run(options: &Options) -> Result<String> {
         report::save(path, output::render(&comparisons, options.rounds, &notes))?;
     }
     if let Some(path) = &options.svg {
-        report::save(path, output::hit_ratio_chart(&comparisons).svg())?;
+        report::save(
+            path,
+            output::hit_ratio_chart(&comparisons, scenarios::Sweep::HitRatio).svg(),
+        )?;
     }
     if !options.json {
         return Ok(format!("{}\n{}\n", output::table(&comparisons), notes.join("\n")));

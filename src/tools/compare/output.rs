@@ -16,10 +16,10 @@ pub fn table(comparisons: &[Comparison]) -> TextTable {
         "scenario",
         "server",
         "requests/s",
+        "CPU µs",
         "spread",
         "speed-up",
         "hits",
-        "CPU µs",
         "p50 µs",
         "p99 µs",
         "p99.9 µs",
@@ -34,10 +34,10 @@ pub fn table(comparisons: &[Comparison]) -> TextTable {
             comparison.scenario.name.into(),
             result.name.clone(),
             brief(rate.median),
+            format!("{:.2}", result.cpu_us_per_request),
             format!("{}-{}", brief(rate.least), brief(rate.most)),
             format!("{:.2}x", result.speed_up.median),
             result.hit_ratio.map_or("-".into(), percent),
-            format!("{:.2}", result.cpu_us_per_request),
             format!("{:.1}", result.p50_us),
             format!("{:.1}", result.p99_us),
             format!("{:.1}", result.p999_us),
@@ -100,15 +100,16 @@ fn rate(result: &ServerResult) -> f64 {
     result.requests_per_second.median
 }
 
-pub fn hit_ratio_chart(comparisons: &[Comparison]) -> Chart {
+pub fn hit_ratio_chart(comparisons: &[Comparison], sweep: Sweep) -> Chart {
+    let transport = if sweep == Sweep::TcpHitRatio { "TCP" } else { "UDP" };
     let hit_ratio = |comparison: &Comparison| {
         comparison.of(ServerKind::Appliance).and_then(|result| result.hit_ratio).unwrap_or(0.0)
     };
     Chart::lines(
-        "UDP gets on one server core, over a veth",
+        &format!("{transport} gets on one server core, over a veth"),
         Axis::linear("xdp-cache's hit ratio", percent),
         RATE,
-        lines(comparisons, Sweep::HitRatio, hit_ratio, rate),
+        lines(comparisons, sweep, hit_ratio, rate),
     )
 }
 
@@ -152,7 +153,8 @@ pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> Stri
     let writes =
         lines(comparisons, Sweep::WriteShare, |comparison| comparison.scenario.load.writes, rate);
     let throughput = [
-        (Sweep::HitRatio, hit_ratio_chart(comparisons)),
+        (Sweep::TcpHitRatio, hit_ratio_chart(comparisons, Sweep::TcpHitRatio)),
+        (Sweep::HitRatio, hit_ratio_chart(comparisons, Sweep::HitRatio)),
         (
             Sweep::ValueSize,
             Chart::lines(

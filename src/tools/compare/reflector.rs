@@ -4,10 +4,10 @@ use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
 
-use crate::net::packet;
+use crate::net::datagram;
 use crate::server::event_loop::{TICK, wait_for_input};
 use crate::server::host::interface::Interface;
-use crate::server::xdp::{Attachment, Filter, Mode, Rule};
+use crate::server::xdp::{Attachment, Filter, Mode, Rule, Service};
 use crate::tools::lab::SERVER;
 
 pub const READY: &str = "reflecting";
@@ -19,14 +19,14 @@ pub fn run(interface: &str) -> Result<()> {
     let socket = &mut sockets[0];
     attachment.set_filter(&Filter {
         mac: interface.mac.context("the interface is not Ethernet")?,
-        destinations: vec![(SERVER.ip(), SERVER.port()..=SERVER.port())],
+        destinations: vec![(SERVER.ip(), SERVER.port()..=SERVER.port(), Service::Udp)],
         sources: vec![Rule::allow(ipnet::IpNet::new(SERVER.ip(), 24)?)],
     });
     eprintln!("{READY}");
     loop {
         let count = socket.receive(|frames| {
             for frame in frames {
-                match packet::parse(&frame.buffer[..frame.len]) {
+                match datagram::parse(&frame.buffer[..frame.len]) {
                     Some(layout) => layout.swap_addresses(frame.buffer),
                     None => frame.len = 0,
                 }

@@ -9,6 +9,7 @@ const IN_FLIGHT: u32 = 224;
 /// The chart that a scenario is a point of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sweep {
+    TcpHitRatio,
     HitRatio,
     ValueSize,
     WriteShare,
@@ -30,8 +31,15 @@ pub struct Scenario {
     pub with_reflector: bool,
 }
 
-/// The one that `demo` shows.
-pub fn headline() -> Scenario {
+/// The ones that `demo` shows.
+pub fn headlines() -> [Scenario; 2] {
+    let udp = udp_headline();
+    let load =
+        Options { transport: Transport::XdpTcp, flows: IN_FLIGHT as u16, ..udp.load.clone() };
+    [Scenario { name: "tcp-hits-80", sweep: Sweep::TcpHitRatio, load, ..udp.clone() }, udp]
+}
+
+fn udp_headline() -> Scenario {
     let load = Options {
         transport: Transport::Xdp,
         keys: 1_000_000,
@@ -50,7 +58,7 @@ pub fn headline() -> Scenario {
 }
 
 pub fn all() -> Vec<Scenario> {
-    let base = headline();
+    let [tcp_base, base] = headlines();
     let with = |name: &'static str, sweep: Sweep, change: &dyn Fn(&mut Scenario)| {
         let mut scenario = Scenario { name, sweep, ..base.clone() };
         change(&mut scenario);
@@ -77,17 +85,32 @@ pub fn all() -> Vec<Scenario> {
                 (100_000, "6M", Some(share), 700_000)
         })
     };
-    let tcp = |name: &'static str, flows: u16| {
-        with(name, Sweep::Other, &|s| {
-            cached_whole(s, 100_000);
-            (s.load.transport, s.load.flows, s.load.in_flight, s.load.writes) =
-                (Transport::Tcp, flows, None, 0.1);
+    let saturating = |name: &'static str, sweep: Sweep, change: &dyn Fn(&mut Scenario)| {
+        with(name, sweep, &|s| {
+            s.load = tcp_base.load.clone();
+            change(s);
         })
     };
+    let sockets = |name: &'static str, flows: u16, keys: u64, change: &dyn Fn(&mut Options)| {
+        with(name, Sweep::Other, &|s| {
+            cached_whole(s, keys);
+            (s.load.transport, s.load.flows, s.load.in_flight) = (Transport::Tcp, flows, None);
+            change(&mut s.load);
+        })
+    };
+    let uncached =
+        |s: &mut Scenario| (s.load.zipf, s.memory, s.warm_up_requests) = (0.0, "1M", 100_000);
     vec![
-        with("hits-0", Sweep::HitRatio, &|s| {
-            (s.load.zipf, s.memory, s.warm_up_requests) = (0.0, "1M", 100_000)
-        }),
+        saturating("tcp-hits-0", Sweep::TcpHitRatio, &uncached),
+        tcp_base.clone(),
+        saturating("tcp-10000", Sweep::Other, &|s| s.load.flows = 10_000),
+        saturating("tcp-hits-100", Sweep::TcpHitRatio, &|s| cached_whole(s, 1000)),
+        sockets("tcp-sockets", 64, 1000, &|_| {}),
+        sockets("tcp-reconnect", 64, 1000, &|load| load.reconnect = true),
+        sockets("tcp-single", 1, 1000, &|_| {}),
+        sockets("tcp", 64, 100_000, &|load| load.writes = 0.1),
+        sockets("tcp-640", 640, 100_000, &|load| load.writes = 0.1),
+        with("hits-0", Sweep::HitRatio, &uncached),
         with("hits-45", Sweep::HitRatio, &|s| {
             (s.load.zipf, s.memory, s.warm_up_requests) = (0.85, "2M", 300_000)
         }),
@@ -104,8 +127,6 @@ pub fn all() -> Vec<Scenario> {
         writes("writes-0", 0.0),
         writes("writes-10", 0.1),
         writes("writes-50", 0.5),
-        tcp("tcp", 64),
-        tcp("tcp-640", 640),
         latency("latency-25", 0.25),
         latency("latency-50", 0.5),
         latency("latency-75", 0.75),

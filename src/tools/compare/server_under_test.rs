@@ -16,6 +16,7 @@ use crate::tools::load::{Generator, Options, Outcome, Transport};
 
 /// For connections to open and buffers to grow.
 const SETTLING_TIME: Duration = Duration::from_millis(300);
+const TIME_TO_CONNECT: Duration = Duration::from_micros(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ServerKind {
@@ -64,7 +65,8 @@ impl<'a> ServerUnderTest<'a> {
             testbed,
             round: Round::new(),
         };
-        under_test.run_slice(SETTLING_TIME, IdleMode::Sleeping)?;
+        under_test
+            .run_slice(SETTLING_TIME + TIME_TO_CONNECT * load.flows.into(), IdleMode::Sleeping)?;
         under_test.end_round()?;
         Ok(under_test)
     }
@@ -108,6 +110,8 @@ fn warm_appliance<'a>(testbed: &'a Testbed, scenario: &Scenario) -> Result<Appli
         warm_up: Duration::ZERO,
         requests: Some(scenario.warm_up_requests),
         in_flight: scenario.load.in_flight.or(Some(200)),
+        flows: 64,
+        reconnect: false,
         seed: 2,
         ..scenario.load.clone()
     };

@@ -1,7 +1,7 @@
 //! Verified mixed load through one fault after another.
 
 use std::io::Write;
-use std::net::TcpStream;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
@@ -15,6 +15,8 @@ use crate::tools::lab::{self, Appliance, Lab, Process, SERVER};
 use crate::tools::load::{self, Generator, Keyspace, Transport, ValueSize};
 use crate::tools::report::percent;
 
+/// Its clients take the relay, and the others the workers.
+const LOOPBACK: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), SERVER.port());
 const KEYS: u32 = 2000;
 const MEMCACHED: &str = "-t 2 -m 256";
 const APPLIANCE: &str = "--memory 8M --take-over";
@@ -108,6 +110,13 @@ pub fn run(options: &Options) -> Result<String> {
             checked += under_load(lab, keyspace, size, Duration::from_millis(500), || Ok(()))?;
             hit_ratio = servers.appliance.scrape()?.since(&before).hit_ratio(&[]).unwrap_or(0.0);
         }
+        let scrape = servers.appliance.scrape()?;
+        for path in ["xdp", "relay"] {
+            ensure!(
+                scrape.sum("tcp_accepted_total", &[("path", path)]) > 0.0,
+                "no connection took the {path} path"
+            );
+        }
         slowest = slowest.max(cleared.elapsed());
         let (memory, descriptors) =
             servers.idle_usage(baseline.map_or(u64::MAX, |(memory, _)| memory + MEMORY_SLACK))?;
@@ -136,7 +145,7 @@ pub fn run(options: &Options) -> Result<String> {
     ))
 }
 
-/// Runs reads and writes on both transports beside `meanwhile`, and returns the replies checked.
+/// Runs reads and writes on both transports and both TCP paths beside `meanwhile`, and returns the replies checked.
 fn under_load(
     lab: &Lab,
     keyspace: &Keyspace,
@@ -144,14 +153,15 @@ fn under_load(
     duration: Duration,
     meanwhile: impl FnOnce() -> Result<()>,
 ) -> Result<u64> {
-    let drive = |transport: Transport, multi_get: u16, rate: u64| -> Result<u64> {
+    let drive = |transport: Transport, is_local: bool, multi_get: u16, rate: u64| -> Result<u64> {
+        let (from, to) = if is_local { (&lab.server, LOOPBACK) } else { (&lab.client, SERVER) };
         let base = load::Options {
             keys: KEYS.into(),
             writes: 0.05,
             flows: 16,
             unhurried: true,
             warm_up: Duration::ZERO,
-            ..load::Options::against(SERVER)
+            ..load::Options::against(to)
         };
         let options = load::Options {
             transport,
@@ -162,7 +172,7 @@ fn under_load(
             seed: rand::random(),
             ..base
         };
-        let outcome = lab.client.enter(|| Generator::open(&options, keyspace)?.run(&mut || {}))?;
+        let outcome = from.enter(|| Generator::open(&options, keyspace)?.run(&mut || {}))?;
         ensure!(
             outcome.stale + outcome.wrong == 0,
             "{} stale and {} wrong replies over {transport:?}",
@@ -172,8 +182,14 @@ fn under_load(
         Ok(outcome.answered)
     };
     thread::scope(|scope| {
-        let loads = [(Transport::Udp, 1, 10_000), (Transport::Tcp, 4, 3000)]
-            .map(|(transport, width, rate)| scope.spawn(move || drive(transport, width, rate)));
+        let loads = [
+            (Transport::Udp, false, 1, 10_000),
+            (Transport::Tcp, false, 4, 3000),
+            (Transport::Tcp, true, 4, 1000),
+        ]
+        .map(|(transport, is_local, width, rate)| {
+            scope.spawn(move || drive(transport, is_local, width, rate))
+        });
         meanwhile()?;
         loads
             .into_iter()

@@ -27,6 +27,8 @@ pub struct Testbed {
 impl Testbed {
     pub fn new(cores: Cores, appliance_arguments: &str) -> Result<Self> {
         let lab = Lab::new(1)?;
+        // Or a client that keeps reconnecting would measure its own shortage of ports.
+        lab.client.enter(|| std::fs::write("/proc/sys/net/ipv4/tcp_max_tw_buckets", "0"))?;
         Ok(Self {
             // A thread for each core that it has.
             _memcached: lab.memcached("-t 1 -m 1024", Some(cores.server))?,
@@ -73,7 +75,8 @@ impl Testbed {
     pub fn open_generator<'a>(&'a self, load: &'a Options) -> Result<Generator<'a>> {
         let generator = self.as_client(|| Generator::open(load, &self.keyspace))?;
         // Latency is measured without the extra threads, whose wake-ups would swamp it.
-        let cores = load.rate.is_none().then_some([self.cores.generator, self.cores.server]);
+        let cores = (load.rate.is_none() && load.flows > 1)
+            .then_some([self.cores.generator, self.cores.server]);
         self.lab.separate_cores(cores)?;
         Ok(generator)
     }

@@ -1,4 +1,5 @@
 //! A network namespace without a name: it lasts as long as its descriptor and its processes.
+#![allow(unsafe_code, reason = "a child enters its namespace between fork and exec")]
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;

@@ -2,89 +2,126 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::ops::RangeInclusive;
 use std::os::fd::AsFd;
 use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
+use socket2::{Domain, Type};
 
 use super::{Arrival, Wire};
-use crate::net::packet::{self, Path};
+use crate::net::Host;
+use crate::net::datagram::{self, Path};
 use crate::protocol::udp;
 use crate::server::event_loop::wait_for_input;
 use crate::server::host::ethtool::Nic;
 use crate::server::host::interface::Interface;
 use crate::server::host::process;
-use crate::server::xdp::{Attachment, Filter, Mode, Rule, Socket};
+use crate::server::xdp::{Attachment, Filter, Mode, Rule, Service, Socket};
 
-pub struct AfXdp {
+/// Above memcached's usual port, which gets no reply.
+const LOWEST_PORT: u16 = 12_000;
+/// From here on the kernel picks ports for other programs, unless they are bound.
+const EPHEMERAL_PORT: u16 = 32_768;
+
+/// The way to a target: sockets on the interface that leads there, and a run of source ports.
+pub struct Port {
     _attachment: Attachment,
     /// Keep anyone else off the source ports.
-    _reserved: Vec<UdpSocket>,
-    sockets: Vec<Socket>,
-    paths: Vec<Path>,
-    first_port: u16,
+    _reserved: Vec<Option<socket2::Socket>>,
+    pub sockets: Vec<Socket>,
+    pub mtu: u16,
+    from: ([u8; 6], IpAddr),
+    ports: RangeInclusive<u16>,
+    to: ([u8; 6], SocketAddr),
 }
 
-impl AfXdp {
-    pub fn open(target: SocketAddr, flows: usize) -> Result<Self> {
+impl Port {
+    pub fn open(target: SocketAddr, flows: usize, service: Service) -> Result<Self> {
         process::require_privileges()?;
         process::raise_limit(nix::sys::resource::Resource::RLIMIT_NOFILE)?;
         let (interface, source, next_hop) = route(target)?;
-        let mac = interface
-            .mac
-            .with_context(|| format!("{} is not Ethernet; use --transport udp", interface.name))?;
-        let reserve = |first: u16| {
-            (first..first + flows as u16)
-                .map(|port| UdpSocket::bind((source, port)))
-                .collect::<io::Result<Vec<_>>>()
-                .ok()
+        let mac = interface.mac.with_context(|| {
+            format!("{} is not Ethernet; use --transport udp or tcp", interface.name)
+        })?;
+        let reserve = |port: u16| {
+            let kind = if service == Service::Udp { Type::DGRAM } else { Type::STREAM };
+            let socket = socket2::Socket::new(Domain::for_address(target), kind, None).ok()?;
+            socket.bind(&SocketAddr::new(source, port).into()).ok()?;
+            Some((port >= EPHEMERAL_PORT).then_some(socket))
         };
-        let free_ports =
-            (20_000..32_000).step_by(1000).find_map(|first| Some((first, reserve(first)?)));
-        let (first_port, reserved) =
-            free_ports.context("no run of UDP ports is free; give fewer --flows")?;
-        let ports = first_port..=first_port + (flows as u16 - 1);
-        let paths = ports
-            .clone()
-            .map(|port| Path::between((mac, (source, port).into()), (next_hop, target)))
-            .collect::<Option<_>>()
-            .context("the route's source is of another family")?;
+        // From a random place, since the server may still know an earlier run's connections.
+        let highest_first = (EPHEMERAL_PORT - flows as u16).max(LOWEST_PORT + 1000);
+        let firsts = (0..50).map(|_| rand::random_range(LOWEST_PORT..highest_first));
+        let mut runs = firsts
+            .map(|first| first..=first + (flows as u16 - 1))
+            .filter(|run| !run.contains(&target.port()));
+        let free =
+            runs.find_map(|run| Some((run.clone().map(reserve).collect::<Option<_>>()?, run)));
+        let (reserved, ports) =
+            free.context("no run of source ports is free; give fewer --flows")?;
 
         let queues = Nic::read(&interface.name).queues;
         let (mut attachment, sockets) = Attachment::open(&interface, queues, Mode::Auto)?;
         attachment.set_filter(&Filter {
             mac,
-            destinations: vec![(source, ports)],
+            destinations: vec![(source, ports.clone(), service)],
             sources: vec![Rule::allow(target.ip().into())],
         });
-        Ok(Self { _attachment: attachment, _reserved: reserved, sockets, paths, first_port })
+        Ok(Self {
+            _attachment: attachment,
+            _reserved: reserved,
+            sockets,
+            mtu: interface.mtu.try_into().unwrap_or(u16::MAX),
+            from: (mac, source),
+            ports,
+            to: (next_hop, target),
+        })
+    }
+
+    /// Each flow's source and destination.
+    pub fn ends(&self) -> impl Iterator<Item = (Host, Host)> {
+        self.ports.clone().map(|port| ((self.from.0, (self.from.1, port).into()), self.to))
+    }
+}
+
+pub struct AfXdp {
+    port: Port,
+    paths: Vec<Path>,
+}
+
+impl AfXdp {
+    pub fn open(target: SocketAddr, flows: usize) -> Result<Self> {
+        let port = Port::open(target, flows, Service::Udp)?;
+        let paths = port.ends().map(|(from, to)| Path::between(from, to)).collect::<Option<_>>();
+        Ok(Self { paths: paths.context("the route's source is of another family")?, port })
     }
 
     fn receive(&mut self, take: &mut dyn FnMut(usize, Arrival<'_>)) -> usize {
+        let first_port = *self.port.ports.start();
         let receive = |socket: &mut Socket| {
             socket.receive(|frames| {
                 for frame in frames {
                     let bytes = &frame.buffer[..std::mem::take(&mut frame.len)];
-                    let Some(layout) = packet::parse(bytes) else { continue };
-                    let flow =
-                        usize::from(layout.destination_port(bytes).wrapping_sub(self.first_port));
+                    let Some(layout) = datagram::parse(bytes) else { continue };
+                    let flow = usize::from(layout.destination_port(bytes).wrapping_sub(first_port));
                     if flow < self.paths.len() {
                         take(flow, Arrival::Datagram(&bytes[layout.payload()]));
                     }
                 }
             })
         };
-        self.sockets.iter_mut().map(receive).sum()
+        self.port.sockets.iter_mut().map(receive).sum()
     }
 }
 
 impl Wire for AfXdp {
     #[inline]
     fn send(&mut self, flow: usize, id: u16, request: &[u8]) -> bool {
-        let queue = flow % self.sockets.len();
-        self.sockets[queue]
+        let queue = flow % self.port.sockets.len();
+        self.port.sockets[queue]
             .send(|frame| self.paths[flow].write(frame, [&udp::header(id, 0, 1), request], id))
     }
 
@@ -93,9 +130,9 @@ impl Wire for AfXdp {
         timeout: Duration,
         take: &mut dyn FnMut(usize, Arrival<'_>),
     ) -> io::Result<()> {
-        self.sockets.iter_mut().for_each(Socket::flush);
+        self.port.sockets.iter_mut().for_each(Socket::flush);
         if self.receive(take) == 0 && !timeout.is_zero() {
-            wait_for_input(self.sockets.iter().map(Socket::as_fd), timeout)?;
+            wait_for_input(self.port.sockets.iter().map(Socket::as_fd), timeout)?;
             self.receive(take);
         }
         Ok(())
@@ -117,7 +154,7 @@ fn route(target: SocketAddr) -> Result<(Interface, IpAddr, [u8; 6])> {
     let route = ip(&["route", "get", &address])?;
     ensure!(
         route["type"] != "local",
-        "{target} is this host, which AF_XDP cannot reach; use --transport udp"
+        "{target} is this host, which AF_XDP cannot reach; use --transport udp or tcp"
     );
     let interface = Interface::find(Some(route["dev"].as_str().unwrap_or_default()))?;
     let source: IpAddr = route["prefsrc"]

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::requests::RequestStream;
 use super::stopwatch::Stopwatch;
-use super::{Arrival, Keyspace, Options, Outcome, Transport, Verdict, Wire};
+use super::{Arrival, Keyspace, Options, Outcome, Verdict, Wire};
 use crate::protocol::{Framing, Sentinel, udp};
 use crate::server::host::process;
 
@@ -53,8 +53,12 @@ pub struct Driver<'a> {
     keyspace: &'a Keyspace,
     requests: RequestStream,
     flows: Vec<Flow>,
-    /// In a closed loop, the flow of each request that may be sent.
+    /// In a closed loop, the flow of each request that may be sent. With fewer requests in flight
+    /// than flows, the flows take turns.
     credits: VecDeque<usize>,
+    max_in_flight: usize,
+    /// Flows whose connections are to be closed.
+    finished: Vec<usize>,
     /// Keys found missing, which an application would store again.
     refills: VecDeque<u32>,
     /// A request that the wire had no room for.
@@ -74,14 +78,15 @@ pub struct Driver<'a> {
 impl<'a> Driver<'a> {
     pub fn new(options: &'a Options, keyspace: &'a Keyspace, requests: RequestStream) -> Self {
         let flows = usize::from(options.flows);
+        let max_in_flight = options.in_flight.map_or(flows, |count| count as usize);
         Self {
             options,
             keyspace,
             requests,
             flows: (0..flows).map(|_| Flow::default()).collect(),
-            credits: (0..options.in_flight.map_or(flows, |count| count as usize))
-                .map(|credit| credit % flows)
-                .collect(),
+            credits: (0..max_in_flight.max(flows)).map(|credit| credit % flows).collect(),
+            max_in_flight,
+            finished: Vec::new(),
             refills: VecDeque::new(),
             unsent: None,
             request: Vec::new(),
@@ -155,6 +160,10 @@ impl<'a> Driver<'a> {
         while self.in_flight > 0 && Duration::from_nanos(self.clock.now() - heard_at) < quiet {
             heard_at = self.exchange(wire, MILLISECOND, self.clock.now())?.unwrap_or(heard_at);
         }
+        let quiet_at = self.clock.now() + wire.linger().as_nanos() as u64;
+        while self.clock.now() < quiet_at {
+            self.exchange(wire, MILLISECOND, self.clock.now())?;
+        }
         self.clock.stop();
         Ok(())
     }
@@ -174,6 +183,7 @@ impl<'a> Driver<'a> {
             let now = *arrived_at.insert(earlier.unwrap_or_else(|| self.clock.now()));
             self.arrive(flow, arrival, now);
         })?;
+        self.finished.drain(..).for_each(|flow| wire.close(flow));
         let timeout = self.options.timeout.as_nanos() as u64;
         if now - self.timeouts_checked_at > timeout / TIMEOUT_CHECKS {
             self.timeouts_checked_at = now;
@@ -191,7 +201,7 @@ impl<'a> Driver<'a> {
                     self.began
                         + (u128::from(self.issued) * 1_000_000_000 / u128::from(rate)) as u64,
                 ),
-                None if self.credits.is_empty() => return MILLISECOND,
+                None if self.in_flight >= self.max_in_flight => return MILLISECOND,
                 None => (self.credits[0], now),
             };
             if due > now {
@@ -369,6 +379,9 @@ impl<'a> Driver<'a> {
             flow.first_id = flow.first_id.wrapping_add(1);
         }
         self.in_flight -= 1;
+        if self.options.reconnect && flow.pending.is_empty() && answered_at.is_some() {
+            self.finished.push(index);
+        }
         if self.options.rate.is_none() {
             self.credits.push_back(index);
         }
@@ -397,7 +410,7 @@ impl<'a> Driver<'a> {
         for flow in 0..self.flows.len() {
             while matches!(self.flows[flow].pending.front(), Some(Some(pending)) if pending.sent < sent_before)
             {
-                if self.options.transport == Transport::Tcp {
+                if self.options.transport.is_tcp() {
                     wire.reset(flow);
                     self.lose_all(flow);
                 } else {

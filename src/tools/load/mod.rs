@@ -1,6 +1,7 @@
 //! The load generator: drives any memcached address and checks every reply.
 
 mod af_xdp;
+mod af_xdp_tcp;
 mod driver;
 mod keyspace;
 mod options;
@@ -23,6 +24,9 @@ use crate::tools::report;
 use driver::Driver;
 use requests::RequestStream;
 
+/// What a connection may have waiting to be sent.
+const MAX_UNSENT: usize = 1 << 20;
+
 /// What is received from a [`Wire`].
 enum Arrival<'a> {
     Datagram(&'a [u8]),
@@ -44,6 +48,12 @@ trait Wire: Send {
     ) -> io::Result<()>;
     /// Gives up on whatever a flow has in flight, if later replies would be confused by it.
     fn reset(&mut self, _flow: usize) {}
+    /// Ends a flow's connection in the ordinary way. Its next request opens another.
+    fn close(&mut self, _flow: usize) {}
+    /// For how long it must still be driven once the last reply is in.
+    fn linger(&self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 /// The `load` command. Returns what is to be printed, and whether every reply was right.
@@ -95,11 +105,12 @@ impl<'a> Generator<'a> {
         keyspace: &'a Keyspace,
         requests: RequestStream,
     ) -> Result<Self> {
-        options.check_sizes(requests.has_writes())?;
+        options.check(requests.has_writes())?;
         let (target, flows) = (options.target()?, usize::from(options.flows));
         let wire: Box<dyn Wire> = match options.transport {
             Transport::Udp => Box::new(sockets::Udp::open(target, flows)?),
             Transport::Tcp => Box::new(sockets::Tcp::new(target, flows)?),
+            Transport::XdpTcp => Box::new(af_xdp_tcp::AfXdpTcp::open(target, flows)?),
             Transport::Xdp => Box::new(af_xdp::AfXdp::open(target, flows)?),
         };
         Ok(Self {

@@ -23,6 +23,14 @@ pub enum Transport {
     Xdp,
     /// TCP, a connection for each flow
     Tcp,
+    /// TCP through AF_XDP, which can saturate a server; needs what xdp needs
+    XdpTcp,
+}
+
+impl Transport {
+    pub fn is_tcp(self) -> bool {
+        matches!(self, Self::Tcp | Self::XdpTcp)
+    }
 }
 
 /// Value lengths, spread evenly between two bounds.
@@ -84,6 +92,9 @@ pub struct Options {
     /// Closed loop: requests in flight over all flows [default: one for each flow]
     #[arg(long, value_name = "N", conflicts_with = "rate", value_parser = value_parser!(u32).range(1..=1_000_000))]
     pub in_flight: Option<u32>,
+    /// Close a connection whenever it has no request left; for --transport tcp
+    #[arg(long)]
+    pub reconnect: bool,
     /// Open loop: requests a second, with latency counted from when each was due
     #[arg(long, value_name = "N", value_parser = units::count)]
     pub rate: Option<u64>,
@@ -132,8 +143,12 @@ impl Options {
         Ok(target)
     }
 
-    /// A UDP request is one datagram.
-    pub(super) fn check_sizes(&self, has_writes: bool) -> Result<()> {
+    /// Among other things, a UDP request is one datagram.
+    pub(super) fn check(&self, has_writes: bool) -> Result<()> {
+        ensure!(
+            !self.reconnect || self.transport == Transport::Tcp,
+            "--reconnect needs kernel sockets; give --transport tcp"
+        );
         let get = usize::from(self.multi_get) * (usize::from(self.key_size) + 1) + 5;
         let longest = if has_writes { get.max(self.longest_set()) } else { get };
         ensure!(
@@ -151,7 +166,7 @@ impl Options {
         match self.transport {
             Transport::Xdp => udp::CHUNK,
             Transport::Udp => 65_000,
-            Transport::Tcp => usize::MAX,
+            Transport::Tcp | Transport::XdpTcp => usize::MAX,
         }
     }
 }

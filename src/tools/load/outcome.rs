@@ -109,8 +109,7 @@ impl Outcome {
         PERCENTILES.into_iter().for_each(|(name, quantile)| {
             table.row([name.into(), format!("{:.1} µs", self.microseconds(quantile))])
         });
-        let warning =
-            "warning: the generator was the bottleneck; try --transport xdp, or run several\n";
+        let warning = "warning: the generator was the bottleneck; try --transport xdp or xdp-tcp, or run several\n";
         format!("{table}\n{}", if self.generator_was_limit() { warning } else { "" })
     }
 

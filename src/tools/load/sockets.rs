@@ -8,13 +8,12 @@ use anyhow::{Context, Result};
 use nix::sys::resource::Resource;
 use socket2::{Domain, Socket, Type};
 
-use super::{Arrival, Wire};
+use super::{Arrival, MAX_UNSENT, Wire};
 use crate::protocol::udp;
 use crate::server::event_loop::{Interest, Poller};
 use crate::server::host::process;
 
 const READ_SIZE: usize = 64 << 10;
-const MAX_UNSENT: usize = 1 << 20;
 
 pub struct Udp {
     sockets: Vec<Socket>,
@@ -174,6 +173,13 @@ impl Wire for Tcp {
         // A server that is down is not dialled at full speed.
         std::thread::sleep(Duration::from_micros(100 * broken.len().min(200) as u64));
         Ok(())
+    }
+
+    fn close(&mut self, flow: usize) {
+        if let Some((socket, _)) = self.streams[flow].socket.take() {
+            // If this fails the connection ends with a reset instead.
+            let _ = socket.set_linger(None);
+        }
     }
 
     fn reset(&mut self, flow: usize) {

@@ -1,0 +1,259 @@
+//! Two stacks on virtual time, over a link that loses, reorders and refuses what is too big.
+
+use etherparse::{NetSlice, SlicedPacket, TransportSlice};
+use rand::{RngExt, SeedableRng};
+use rand_xoshiro::Xoshiro256PlusPlus;
+
+use super::*;
+
+const MILLISECOND: u64 = 1_000_000;
+const CLIENT: usize = 0;
+const SERVER: usize = 1;
+
+struct Pair {
+    stacks: [Stack<()>; 2],
+    route: Route,
+    now: u64,
+    random: Xoshiro256PlusPlus,
+    loss: f64,
+    path_mtu: usize,
+    /// Each frame with its time of arrival and the side that it goes to.
+    wire: Vec<(u64, usize, Vec<u8>)>,
+    /// The sequence number of each SYN that the server has sent.
+    initial_sequences: Vec<u32>,
+}
+
+impl Pair {
+    fn new(is_v6: bool, seed: u64) -> Self {
+        let [from, to] = if is_v6 {
+            ["[2001:db8::1]:4000", "[2001:db8::2]:9"]
+        } else {
+            ["10.0.0.1:4000", "10.0.0.2:9"]
+        };
+        let mut pair = Self {
+            stacks: Default::default(),
+            route: Route::between(([2; 6], from.parse().unwrap()), ([4; 6], to.parse().unwrap()))
+                .unwrap(),
+            now: 0,
+            random: Xoshiro256PlusPlus::seed_from_u64(seed),
+            loss: 0.0,
+            path_mtu: 1500,
+            wire: Vec::new(),
+            initial_sequences: Vec::new(),
+        };
+        pair.connect();
+        pair
+    }
+
+    fn connect(&mut self) {
+        self.stacks[CLIENT].connect(self.route, 1500, self.now, ()).unwrap();
+        self.run_until(|pair| {
+            pair.stacks.iter().all(|stack| (stack.len(), stack.half_open()) == (1, 0))
+        });
+    }
+
+    fn end(&mut self, side: usize) -> &mut Connection<()> {
+        let id = self.stacks[side].ids()[0];
+        self.stacks[side].get(id).unwrap()
+    }
+
+    /// Every frame must satisfy an independent parser.
+    fn put_on_wire(&mut self, from: usize, frame: &[u8]) {
+        let sliced = SlicedPacket::from_ethernet(frame).unwrap();
+        let Some(TransportSlice::Tcp(tcp)) = sliced.transport else { panic!("not TCP") };
+        let checksum = match sliced.net.unwrap() {
+            NetSlice::Ipv4(ip) => {
+                tcp.calc_checksum_ipv4(ip.header().source(), ip.header().destination()).ok()
+            }
+            NetSlice::Ipv6(ip) => {
+                tcp.calc_checksum_ipv6(ip.header().source(), ip.header().destination()).ok()
+            }
+            other => panic!("{other:?}"),
+        };
+        assert_eq!(Some(tcp.checksum()), checksum);
+        assert!(frame.len() <= 1514);
+        self.initial_sequences.extend((tcp.syn() && from == SERVER).then(|| tcp.sequence_number()));
+        if frame.len() <= self.path_mtu + 14 && !self.random.random_bool(self.loss) {
+            let late = if self.random.random_bool(self.loss) { 150_000 } else { 0 };
+            self.wire.push((self.now + 50_000 + late, 1 - from, frame.into()));
+        }
+    }
+
+    /// Returns how long it took. Time passes only while nothing else can happen.
+    fn run_until(&mut self, mut done: impl FnMut(&mut Self) -> bool) -> u64 {
+        let start = self.now;
+        while !done(self) {
+            for side in [CLIENT, SERVER] {
+                let mut frames = Vec::new();
+                let send = |write: &mut dyn FnMut(&mut [u8]) -> usize| {
+                    let mut frame = [0xaa; 1792];
+                    let len = write(&mut frame);
+                    frames.extend((len > 0).then(|| frame[..len].to_vec()));
+                    true
+                };
+                self.stacks[side].transmit(self.now, send, |_, ()| {});
+                frames.iter().for_each(|frame| self.put_on_wire(side, frame));
+            }
+            if done(self) {
+                break;
+            }
+            let timers = self.stacks.iter().filter_map(Stack::next_timer);
+            self.now = self.wire.iter().map(|(at, ..)| *at).chain(timers).min().expect("it hangs");
+            assert!(self.now - start < 3_600_000 * MILLISECOND, "it goes on for ever");
+            let now = self.now;
+            for (_, side, mut frame) in
+                self.wire.extract_if(.., |(at, ..)| *at <= now).collect::<Vec<_>>()
+            {
+                let (segment, stack) = (parse(&frame).unwrap(), &mut self.stacks[side]);
+                frame.resize(1792, 0);
+                let accept = |stack: &mut Stack<()>| {
+                    segment.is_opening.then(|| stack.accept(&frame, &segment, 1500, now, ()))?
+                };
+                let Some(id) = stack.find(&segment.flow).or_else(|| accept(stack)) else {
+                    continue;
+                };
+                let len = stack.receive(id, &mut frame, &segment, now);
+                if len > 0 {
+                    self.put_on_wire(side, &frame[..len]);
+                }
+            }
+        }
+        self.now - start
+    }
+
+    /// Sends from the server, and returns how long it took to arrive whole.
+    fn transfer(&mut self, len: usize) -> u64 {
+        let bytes: Vec<u8> = (0..len).map(|_| self.random.random()).collect();
+        let (mut sent, mut received) = (0, Vec::new());
+        let time = self.run_until(|pair| {
+            sent += pair.end(SERVER).write(&bytes[sent..]);
+            while pair.end(CLIENT).read(usize::MAX, |part| received.extend_from_slice(part)) {}
+            received.len() >= len
+        });
+        assert!(received == bytes);
+        time
+    }
+
+    fn idle(&mut self, millis: u64) {
+        let until = self.now + millis * MILLISECOND;
+        self.run_until(|pair| pair.now >= until);
+    }
+}
+
+#[test]
+fn a_megabyte_gets_through_loss_and_reordering_without_long_timeouts() {
+    for seed in 0..10 {
+        let mut pair = Pair::new(seed % 2 == 1, seed);
+        pair.loss = 0.05;
+        // Some 35 segments are lost, and 200 ms for each would be 7 s.
+        assert!(pair.transfer(1 << 20) < 2000 * MILLISECOND, "seed {seed}");
+        assert!(pair.stacks[SERVER].take_counts().retransmissions > 10);
+    }
+}
+
+#[test]
+fn a_lone_segment_is_retransmitted_after_200_ms_and_not_while_its_acknowledgement_is_delayed() {
+    let mut pair = Pair::new(false, 0);
+    pair.transfer(100);
+    pair.idle(1000);
+    assert_eq!(pair.stacks[SERVER].take_counts(), Counts::default());
+    pair.end(SERVER).write(b"lost");
+    pair.path_mtu = 0;
+    let waited = pair.run_until(|pair| pair.stacks[SERVER].take_counts().retransmissions > 0);
+    assert_eq!(waited / MILLISECOND, 200);
+}
+
+#[test]
+fn a_path_that_drops_large_packets_in_silence_is_found_out() {
+    for (is_v6, path_mtu, len) in
+        [(true, 1280, 1300), (true, 1280, 200_000), (false, 1300, 200_000), (false, 576, 200_000)]
+    {
+        let mut pair = Pair { path_mtu, ..Pair::new(is_v6, 0) };
+        assert!(pair.transfer(len) < 60_000 * MILLISECOND);
+    }
+}
+
+#[test]
+fn a_closed_window_holds_the_sender_for_as_long_as_it_takes() {
+    let mut pair = Pair::new(false, 0);
+    let mut sent = 0;
+    for _ in 0..3 {
+        sent += pair.end(SERVER).write(&[7; 100_000]);
+        pair.idle(400_000);
+    }
+    assert_eq!(sent, 2 * buffers::CAPACITY);
+    let mut received = Vec::new();
+    pair.run_until(|pair| {
+        while pair.end(CLIENT).read(usize::MAX, |part| received.extend_from_slice(part)) {}
+        received.len() == sent
+    });
+    assert!(received.iter().all(|&byte| byte == 7));
+}
+
+#[test]
+fn pages_are_not_given_back_under_bytes_that_came_out_of_order() {
+    let mut pair = Pair::new(false, 0);
+    pair.transfer(100_000);
+    pair.idle(100);
+    // The full segments are lost for longer than a trim waits; the short one behind them is kept.
+    pair.path_mtu = 500;
+    pair.end(SERVER).write(&[7; 1500]);
+    pair.idle(3000);
+    pair.path_mtu = 1500;
+    let mut received = Vec::new();
+    pair.run_until(|pair| {
+        while pair.end(CLIENT).read(usize::MAX, |part| received.extend_from_slice(part)) {}
+        received.len() == 1500
+    });
+    assert!(received.iter().all(|&byte| byte == 7));
+}
+
+#[test]
+fn keepalive_keeps_an_idle_peer_and_ends_one_that_is_gone() {
+    let mut pair = Pair::new(true, 0);
+    pair.idle(1_000_000);
+    pair.transfer(10);
+    pair.path_mtu = 0;
+    let waited = pair.run_until(|pair| pair.stacks[SERVER].len() == 0);
+    assert_eq!(waited.div_ceil(10_000 * MILLISECOND), 30);
+}
+
+#[test]
+fn after_a_half_close_the_other_way_still_works_and_the_port_can_be_used_again() {
+    let mut pair = Pair::new(false, 0);
+    for _ in 0..32 {
+        let now = pair.now;
+        pair.end(CLIENT).close(now);
+        pair.run_until(|pair| pair.end(SERVER).is_at_end());
+        pair.transfer(5000);
+        let now = pair.now;
+        pair.end(SERVER).close(now);
+        pair.run_until(|pair| pair.stacks.iter().all(|stack| stack.len() == 0));
+        pair.connect();
+    }
+    assert_eq!(pair.stacks[SERVER].take_counts(), Counts::default());
+    // smoltcp's own generator would give a second stack the same numbers.
+    assert_ne!(pair.initial_sequences[0], Pair::new(false, 0).initial_sequences[0]);
+}
+
+#[test]
+fn a_peer_that_has_restarted_is_challenged_and_then_gets_a_new_connection() {
+    let mut pair = Pair::new(false, 0);
+    pair.transfer(10);
+    pair.idle(100);
+    pair.stacks[CLIENT] = Stack::default();
+    pair.connect();
+    assert_eq!(pair.stacks[SERVER].take_counts().resets_received, 1);
+    pair.transfer(10);
+}
+
+#[test]
+fn a_handshake_that_is_never_finished_is_forgotten() {
+    let mut pair = Pair::new(false, 0);
+    pair.stacks = Default::default();
+    pair.stacks[CLIENT].connect(pair.route, 1500, pair.now, ()).unwrap();
+    pair.run_until(|pair| pair.stacks[SERVER].half_open() == 1);
+    pair.stacks[CLIENT] = Stack::default();
+    let waited = pair.run_until(|pair| pair.stacks[SERVER].len() == 0);
+    assert_eq!((waited / MILLISECOND, pair.stacks[SERVER].half_open()), (3000, 0));
+}
