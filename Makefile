@@ -4,6 +4,8 @@ BUILD := build-essential clang llvm libelf-dev zlib1g-dev libpcap-dev m4 pkg-con
 LAB := memcached iproute2 ethtool nftables
 TESTS := libmemcached-tools python3-pymemcache nutcracker prometheus tcpdump iputils-ping openssl systemd dpkg-dev
 VM := busybox-static cpio kmod debian-archive-keyring
+# As in tests/lab/tcp_path.rs.
+ON_BOTH_PATHS := backpressure:: clients:: consistency:: differential:: faults:: limits:: monitoring:: ordering::
 BINARY := $(or $(CARGO_TARGET_DIR),target)/release/xdp-cache
 comma := ,
 # Only the test binaries run as root, so that nothing in target/ comes to belong to it.
@@ -30,6 +32,7 @@ test: packages
 	cargo clippy --locked --all-targets -- -D warnings
 	.ci/check-library
 	cargo $(AS_ROOT) test --locked --no-fail-fast -- --test-threads 2
+	TCP_PATH=relay cargo $(AS_ROOT) test --locked --test lab -- --test-threads 2 $(ON_BOTH_PATHS)
 
 bench: packages
 	cargo bench --locked --bench engine -- $(ARGS)

@@ -69,13 +69,14 @@ fn slow_readers_of_large_values_all_get_them_whole() {
 #[test]
 fn more_large_values_than_fit_wait_their_turn_both_ways() {
     const CLIENTS: usize = 150;
-    let lab = lab!();
+    drop(lab!());
+    // One queue and one core, so that one thread has all the connections.
+    let lab = Lab::new(1).unwrap();
     let _memcached = lab.memcached("-t 2 -m 512", None).unwrap();
-    // One thread, so that this little data is too much.
-    let appliance = appliance(&lab, "--cores 0 --queues 0");
+    let appliance = appliance(&lab, "--cores 0");
     let (connected, stored) = (std::sync::Barrier::new(CLIENTS), std::sync::Barrier::new(CLIENTS));
     run_within(&appliance, BUFFERS, CLIENTS, |client| {
-        let (mut tcp, key) = (Tcp::connect(&lab.server, LOOPBACK), format!("large{client}"));
+        let (mut tcp, key) = (Tcp::connect(&lab.client, SERVER), format!("large{client}"));
         let value = large_value(client);
         connected.wait();
         for part in set(&key, &value).as_bytes().chunks(100_000) {
@@ -87,6 +88,7 @@ fn more_large_values_than_fit_wait_their_turn_both_ways() {
         tcp.send(format!("get {key}\r\n").repeat(2));
         read_slowly(&mut tcp, found(&key, &value).repeat(2).as_bytes(), 2e6);
     });
+    assert!(metric(&appliance, "memory_waits_total", &[]) > 0.0);
 }
 
 #[test]

@@ -10,6 +10,8 @@ fn a_million_reads_beside_writers_on_both_transports_are_never_stale() {
     let lab = lab!();
     let (_memcached, appliance) = (memcached(&lab), appliance(&lab, "--queues 0-1"));
     let keyspace = stored_keys(&lab, 300, ValueSize(32, 32));
+    // From the server itself, so that the relay has a share on either TCP path.
+    let side = &lab.server;
     let loads =
         [(Transport::Udp, 1), (Transport::Udp, 2), (Transport::Tcp, 3), (Transport::Tcp, 4)].map(
             |(transport, seed)| Load {
@@ -22,7 +24,11 @@ fn a_million_reads_beside_writers_on_both_transports_are_never_stale() {
     let outcomes = thread::scope(|scope| {
         loads
             .each_ref()
-            .map(|load| scope.spawn(|| run(&lab, load, &keyspace)))
+            .map(|load| {
+                scope.spawn(|| {
+                    run_from(if load.seed == 4 { side } else { &lab.client }, load, &keyspace)
+                })
+            })
             .map(|load| load.join().unwrap())
     });
     assert!(outcomes.iter().all(|outcome| outcome.sets > 1000));

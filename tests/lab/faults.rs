@@ -1,7 +1,7 @@
 //! memcached, the link and the interface misbehave. `soak` covers the same under load.
 
 use std::io::{ErrorKind, Read, Write};
-use std::net::Shutdown;
+use std::net::{Shutdown, TcpStream};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::thread;
 use std::time::Duration;
@@ -31,6 +31,57 @@ fn a_restarted_memcached_empties_the_cache() {
     let _elsewhere = lab.server.spawn("memcached", "-u root -l 127.0.0.1", None).unwrap();
     assert_eq!(exit_code(&mut appliance.process), Some(1));
     assert!(appliance.process.log().contains("other addresses"));
+}
+
+/// What clients see of a memcached that is killed, and then of one that takes its place.
+fn through_an_outage(lab: &Lab, memcached: Process) -> (Vec<String>, Process) {
+    let places =
+        [(&lab.client, "192.0.2.2:11211"), (&lab.client, SERVER_V6), (&lab.server, LOOPBACK)];
+    let mut open = places.map(|(from, to)| Tcp::connect(from, to));
+    open.iter_mut().for_each(|tcp| tcp.set("k", "v"));
+    Udp::connect(&lab.client, SERVER).heat("k");
+    drop(memcached);
+    let mut seen: Vec<String> = open.iter_mut().map(|tcp| text(&tcp.read_until(b"\n"))).collect();
+    for (from, to) in places {
+        // Its listening socket may outlast a connection by a moment.
+        let refusal = || from.enter(|| TcpStream::connect(to)).err().map(|error| error.kind());
+        eventually("a refusal", || refusal() == Some(ErrorKind::ConnectionRefused));
+        seen.extend((0..20).map(|_| format!("{:?}", refusal())));
+        let udp = Udp::connect(from, to);
+        udp.0.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+        eventually("a datagram to be refused", || {
+            let sent = udp.0.send(&[&udp::header(1, 0, 1)[..], b"mn\r\n"].concat());
+            sent.and_then(|_| udp.0.recv(&mut [0; 64])).expect_err("no reply").kind()
+                == ErrorKind::ConnectionRefused
+        });
+    }
+    let script = r#"
+from pymemcache.client.hash import HashClient
+client = HashClient(["192.0.2.2:11211", "127.0.0.1:11311"], retry_attempts=2, retry_timeout=0, ignore_exc=True, default_noreply=False)
+stored = [client.set(f"key{n}", n) for n in range(400)]
+print(stored[100:].count(True), "of the last 300 sets")
+"#;
+    let output =
+        lab.client.command("/usr/bin/python3", None).args(["-c", script]).output().unwrap();
+    seen.push(text(&[output.stdout, output.stderr].concat()));
+    (seen, self::memcached(lab))
+}
+
+#[test]
+fn a_dead_memcached_looks_dead_and_caching_returns_with_it() {
+    let lab = lab!();
+    let _other_node = custom_memcached(&lab.client, "-p 11311", listens("127.0.0.1:11311"));
+    let (bare, memcached) = through_an_outage(&lab, memcached(&lab));
+    assert_eq!(bare.last().unwrap(), "300 of the last 300 sets\n");
+    let mut appliance = appliance(&lab, "");
+    let (ours, _memcached) = through_an_outage(&lab, memcached);
+    assert_eq!(ours, bare);
+
+    appliance.wait_for_readiness(200).unwrap();
+    let (mut tcp, udp) = (Tcp::connect(&lab.client, SERVER), Udp::connect(&lab.client, SERVER));
+    tcp.set("k", "again");
+    (0..10).for_each(|_| assert_eq!(udp.heat("k"), found("k", "again")));
+    assert_eq!(hits_in_memcached(&mut tcp), 1);
 }
 
 #[test]

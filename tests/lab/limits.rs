@@ -108,7 +108,9 @@ fn it_still_caches_after_mangled_datagrams_and_connections() {
 
 #[test]
 fn slow_and_greedy_clients_harm_nobody_under_a_memory_cap() {
-    let lab = lab!();
+    drop(lab!());
+    // The buffers' limit is for each thread, so one is to have all the connections.
+    let lab = Lab::new(1).unwrap();
     let _memcached = memcached(&lab);
     let arguments =
         format!("--data=420000000 {BINARY} --memory 8M --cores 0 --max-connections 500");

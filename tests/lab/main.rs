@@ -19,6 +19,7 @@ mod security;
 mod serving;
 mod startup;
 mod tcp;
+mod tcp_path;
 mod tools;
 mod traps;
 mod versions;

@@ -87,7 +87,7 @@ fn stats_count_what_clients_did_and_the_metrics_what_reached_memcached() {
             stats(&mut reader)
         });
         assert_eq!(bare[..3], [2040, 1830, 210]);
-        assert_eq!(ours[..5], bare[..5], "{STATISTICS:?}");
+        assert_eq!(ours, bare, "{STATISTICS:?}");
     }
     let scrape = appliance.settled_scrape().unwrap();
     let [hits, misses] = ["hits_total", "misses_total"].map(|name| scrape.sum(name, &[]));

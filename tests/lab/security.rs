@@ -12,13 +12,14 @@ fn is_answered(udp: &Udp) -> bool {
 #[test]
 fn debians_defaults_stay_closed_and_the_log_says_what_to_change() {
     let lab = lab!();
-    for (arguments, tcp_is_open, setting) in [
-        ("-l 127.0.0.1", false, "-l ADDRESS"),
-        ("-l 127.0.0.1 -U 11211", false, "-l ADDRESS"),
-        ("", true, "-U 11211"),
+    for (arguments, flags, tcp_is_open, setting) in [
+        ("-l 127.0.0.1", "", false, "-l ADDRESS"),
+        ("-l 127.0.0.1 -U 11211", "", false, "-l ADDRESS"),
+        ("", "--tcp-path relay", true, "-U 11211"),
+        ("", "", true, "transports=\"TCP\""),
     ] {
         let (_memcached, appliance) =
-            (custom_memcached(&lab.server, arguments, listens(LOOPBACK)), appliance(&lab, ""));
+            (custom_memcached(&lab.server, arguments, listens(LOOPBACK)), appliance(&lab, flags));
         let mut local = Tcp::connect(&lab.server, LOOPBACK);
         local.set("k", "v");
         (0..2).for_each(|_| assert_eq!(local.ask("get k\r\n"), found("k", "v")));

@@ -3,10 +3,10 @@ use std::net::{SocketAddr, TcpStream, UdpSocket};
 use std::path::Path;
 use std::time::Duration;
 
+pub use crate::tcp_path::Appliance;
 pub use nix::sys::signal::Signal;
 pub use xdp_cache::internals::{
-    Appliance, Generator, Keyspace, Lab, Load, Namespace, Outcome, Process, SERVER, Transport,
-    ValueSize, udp,
+    Generator, Keyspace, Lab, Load, Namespace, Outcome, Process, SERVER, Transport, ValueSize, udp,
 };
 use xdp_cache::internals::{Interface, ServerStats};
 
@@ -250,7 +250,11 @@ pub fn load(transport: Transport, keys: u64, requests: u64) -> Load {
 
 /// Runs a load, none of whose replies may be wrong or stale.
 pub fn run(lab: &Lab, load: &Load, keyspace: &Keyspace) -> Outcome {
-    let outcome = lab.client.enter(|| Generator::open(load, keyspace)?.run(&mut || {})).unwrap();
+    run_from(&lab.client, load, keyspace)
+}
+
+pub fn run_from(namespace: &Namespace, load: &Load, keyspace: &Keyspace) -> Outcome {
+    let outcome = namespace.enter(|| Generator::open(load, keyspace)?.run(&mut || {})).unwrap();
     assert_eq!(
         (outcome.stale, outcome.wrong),
         (0, 0),

@@ -22,6 +22,9 @@ fn load_checks_every_transport_and_writes_hdr_files() {
         "--transport udp --value-size 16-5K --flows 8",
         "--transport tcp --multi-get 9",
         "--transport xdp --multi-get 3",
+        "--transport xdp-tcp --value-size 16-80K --flows 4",
+        "--transport xdp-tcp --flows 500 --in-flight 50",
+        "--transport tcp --reconnect",
         "--rate 4000",
     ] {
         let result = json(
@@ -178,9 +181,17 @@ fn demo_and_compare_report_on_every_server() {
     let lab = lab!();
     let demo = lab.client.run(&format!("{BINARY} demo")).unwrap();
     assert!(
-        ["throughput", "hit ratio", "p99.9", "x vanilla memcached"]
-            .iter()
-            .all(|part| demo.contains(part)),
+        [
+            "throughput",
+            "CPU time",
+            "hit ratio",
+            "p99.9",
+            "Over TCP",
+            "Over UDP",
+            "x vanilla memcached"
+        ]
+        .iter()
+        .all(|part| demo.contains(part)),
         "{demo}"
     );
     let page = tempfile::NamedTempFile::new().unwrap();

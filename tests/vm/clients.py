@@ -40,10 +40,10 @@ def wait_for_network() -> None:
     wait("the guest to answer a ping", lambda: " 0% packet loss" in host(f"ping -n -c 1 -W 1 {GUEST}", check=False), 40)
 
 
-def load(guest: Guest, requests: int = 2000) -> dict[str, int]:
+def load(guest: Guest, requests: int = 2000, transport: str = "udp") -> dict[str, int]:
     """The counts from a run of checked reads and writes."""
     # Enough flows to reach each of eight queues, and too few to fill a NIC's ring.
-    workload = "--keys 200 --writes 5% --value-size 16-1K --flows 128"
+    workload = f"--keys 200 --writes 5% --value-size 16-1K --flows 128 --transport {transport}"
     bounds = f"--warm-up 0s --requests {requests} --duration 60s --timeout 10s"
     printed = host(f"{guest.binary} load {GUEST}:11211 {workload} {bounds} --json", check=False)
     if "{" not in printed:

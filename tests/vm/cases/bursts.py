@@ -9,6 +9,7 @@ from cases.service import best_mode, check_service
 from guest import Guest
 from report import check, eventually, wait
 
+FIRST_REQUESTS = ["set hot 0 0 1\r\nx\r\n", f"set large 0 0 1300\r\n{'x' * 1300}\r\n", "get hot\r\n", "get large\r\n"]
 KEYS_AFTERWARDS = 50
 RECEIVE_DROPS = ("kernel_rx_ring_full", "kernel_fill_ring_empty", "kernel_other")
 
@@ -75,7 +76,9 @@ def answers_writes_and_misses() -> bool:
 def check_bursts(guest: Guest, mode: str, flags: str = "") -> None:
     queues = range(guest.machine.queues)
     with serving(guest, flags) as cache, closing(clients.Burst()) as burst:
-        clients.tcp(f"set hot 0 0 1\r\nx\r\nset large 0 0 1300\r\n{'x' * 1300}\r\nget hot large\r\n")
+        # By UDP, so that each frame received has one in reply.
+        for request in FIRST_REQUESTS:
+            clients.udp(request)
         # Long runs of small hits fill the send ring fastest.
         for keys in [["hot"] * 12000] * 4 + [["large"] * 5000, [f"absent{number}" for number in range(5000)]]:
             burst.send(keys)
@@ -101,7 +104,8 @@ def check_bursts(guest: Guest, mode: str, flags: str = "") -> None:
         check_accounts(cache)
 
         def surplus() -> int:
-            return cache.metrics().total("frames_sent_total") - 2 * KEYS_AFTERWARDS - burst.count_replies()
+            replies = len(FIRST_REQUESTS) + 2 * KEYS_AFTERWARDS + burst.count_replies()
+            return cache.metrics().total("frames_sent_total") - replies
 
         check("each frame counted as sent reached the client", eventually(lambda: surplus() == 0, 10), surplus())
         check_service(cache, mode)

@@ -1,15 +1,17 @@
 """Real clients get the right answers, from the cache, in each mode."""
 
+import socket
+
 import clients
 from appliance import serving
-from cases.service import best_mode, check_load
+from cases.service import best_mode, check_load, check_tcp
 from clients import tcp, udp
 from guest import GUEST, Guest, host
 from report import check, eventually
 
 
 def gets_seen_by_memcached() -> int:
-    return int(tcp("stats\r\n").split("STAT cmd_get ")[1].split()[0])
+    return sum(int(line.split()[2]) for line in tcp("stats slabs\r\n").splitlines() if ":get_hits " in line)
 
 
 def check_clients(guest: Guest, flags: str, mode: str, queues: list[str]) -> None:
@@ -31,6 +33,7 @@ def check_clients(guest: Guest, flags: str, mode: str, queues: list[str]) -> Non
         report = host(f"memccapable -h {GUEST} -p 11211 -t 30", check=False)
         check("memccapable passes 54", report.count("[pass]") == 54, report)
         check_load(guest)
+        check_tcp(cache, mode)
         tcp("set k 0 0 4\r\nkept\r\n")
         cache.stop("KILL")
         answers = eventually(lambda: "kept" in udp("get k\r\n", 2) and "kept" in tcp("get k\r\n"))
@@ -43,3 +46,16 @@ def clients_native(guest: Guest) -> None:
 
 def clients_generic(guest: Guest) -> None:
     check_clients(guest, "--queues 1 --xdp-mode generic", "generic", ["1", "relay"])
+
+
+def reset_on_stop(guest: Guest) -> None:
+    with serving(guest) as cache, socket.create_connection(clients.MEMCACHED, timeout=20) as idle:
+        idle.sendall(b"mn\r\n")
+        idle.recv(4)
+        check("a worker has the connection", eventually(lambda: cache.metrics().total("tcp_connections", path="xdp"), 10))
+        cache.stop()
+        try:
+            outcome = repr(idle.recv(1))
+        except OSError as error:
+            outcome = type(error).__name__
+        check("a clean stop resets an idle client", outcome == "ConnectionResetError", outcome)

@@ -1,5 +1,6 @@
 """What most cases end with: the appliance serves on its workers, and the host's other traffic is unharmed."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import clients
@@ -8,6 +9,7 @@ from guest import Guest
 from report import check, eventually
 
 REQUESTS = 2000
+TCP_REQUESTS = 500
 
 
 def best_mode(guest: Guest) -> str:
@@ -18,6 +20,23 @@ def check_load(guest: Guest) -> None:
     counts = clients.load(guest, REQUESTS)
     clean = counts["answered"] >= REQUESTS and counts["stale"] + counts["wrong"] + counts["lost"] == 0
     check(f"{REQUESTS:,} mixed requests, none stale, wrong or lost", clean, counts)
+
+
+def check_tcp(cache: Appliance, mode: str) -> None:
+    path, other = ("relay", "xdp") if mode in ("generic", "none") else ("xdp", "relay")
+    before = cache.metrics()
+    counts = clients.load(cache.guest, TCP_REQUESTS, "tcp")
+    clean = counts["answered"] >= TCP_REQUESTS and counts["stale"] + counts["wrong"] + counts["lost"] == 0
+    check(f"{TCP_REQUESTS:,} over TCP, none stale, wrong or lost", clean, counts)
+    value = os.urandom(100_000).hex()
+    reply = clients.tcp(f"set long 0 0 {len(value)}\r\n{value}\r\nget long\r\n")
+    check("a long value returns whole", reply == f"STORED\r\nVALUE long 0 {len(value)}\r\n{value}\r\nEND\r\n")
+
+    def accepted(by: str) -> int:
+        return cache.metrics().total("tcp_accepted_total", path=by) - before.total("tcp_accepted_total", path=by)
+
+    served = eventually(lambda: accepted(path) > 128, 10) and not accepted(other)
+    check(f"every connection took the {path} path", served, (accepted(path), accepted(other)))
 
 
 def check_service(cache: Appliance, mode: str, mtu: int = 1500) -> None:
@@ -42,6 +61,7 @@ def check_service(cache: Appliance, mode: str, mtu: int = 1500) -> None:
         return hits.pop("relay") == 0 and all(hits.values())
 
     served = eventually(only_workers_hit, 10)
+    check_tcp(cache, mode)
     after = cache.metrics()
     check("every worker has hits, and no datagram is left to the relay", served, new_hits(after))
     check(
