@@ -28,7 +28,7 @@ pub use config::{Config, ConfigError};
 pub use entry::{MAX_VALUE, Meta, ValueBuffer};
 pub use geometry::Geometry;
 pub use holds::{Hold, Pause, WriteVersion};
-pub use sync::prefetch;
+pub use sync::{prefetch, prefetch_range};
 pub use table::{Key, Lookup, Table};
 pub use through::{Store, Through};
 

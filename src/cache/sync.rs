@@ -59,3 +59,9 @@ pub fn prefetch(address: usize) {
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
     let _ = address;
 }
+
+/// As [`prefetch`], for every line of a range of addresses.
+#[inline]
+pub fn prefetch_range(addresses: std::ops::Range<usize>) {
+    (addresses.start & !63..addresses.end).step_by(64).for_each(prefetch);
+}

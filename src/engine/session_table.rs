@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::Timestamp;
 use super::session::{Session, Transport};
+use crate::cache::prefetch_range;
 
 /// Closed sessions of each transport that keep their buffers.
 const KEPT_SESSIONS: usize = 128;
@@ -92,6 +93,13 @@ impl SessionTable {
     #[inline]
     pub fn get(&mut self, id: SessionId) -> Option<&mut Session> {
         self.entry(id).map(|entry| &mut entry.session)
+    }
+
+    /// Starts loading a session, without looking at it.
+    #[inline]
+    pub fn prefetch(&self, id: SessionId) {
+        let start = self.entries.as_ptr().wrapping_add(id.index()).addr();
+        prefetch_range(start..start + size_of::<Entry>());
     }
 
     #[inline]

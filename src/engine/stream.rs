@@ -2,6 +2,7 @@
 
 use super::session::State;
 use super::{Counter, Engine, SessionId, Transport};
+use crate::cache::prefetch;
 use crate::protocol::likely_key;
 
 /// What a connection needs of its event loop, besides having its output sent.
@@ -22,6 +23,22 @@ impl Engine {
             self.abort(id);
         }
         id
+    }
+
+    /// Starts loading a connection's state, for which input is about to come.
+    #[inline]
+    pub fn prefetch_stream(&self, id: SessionId) {
+        self.sessions.prefetch(id);
+    }
+
+    /// The step after [`Engine::prefetch_stream`].
+    #[inline]
+    pub fn prefetch_stream_buffers(&mut self, id: SessionId) {
+        let Some(session) = self.sessions.get(id) else { return };
+        let output = session.progress.replies.output.bytes().as_ptr().addr();
+        [session.input.unread().as_ptr().addr(), output, output + 64]
+            .into_iter()
+            .for_each(prefetch);
     }
 
     /// Takes a client's bytes. None at all means that it has finished sending.

@@ -6,7 +6,7 @@ use bytes::BufMut;
 
 use super::dialect::{Dialect, Syntax};
 use super::expected::GET_OUT_OF_MEMORY;
-use super::forward::{Effect, Ending, Forward, Protocol, Scratch};
+use super::forward::{Effect, Ending, Forward, Scratch};
 use super::item::{Item, Recache, Ttl};
 use super::line::{self, put_number};
 use super::packet::{GET, GETK, Header, NOT_FOUND, RESPONSE, loud};
@@ -166,11 +166,6 @@ impl ReplyFormat {
     /// Only `mg` shows the recache flags, and so only its client can be given the token.
     pub fn is_meta(&self) -> bool {
         matches!(self, Self::Meta(_))
-    }
-
-    /// The protocol that it belongs to.
-    pub fn protocol(&self) -> Protocol {
-        if matches!(self, Self::Binary { .. }) { Protocol::Binary } else { Protocol::Text }
     }
 
     pub fn wants_ttl(&self) -> bool {

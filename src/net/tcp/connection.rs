@@ -1,5 +1,7 @@
 //! One connection: a smoltcp socket, and what is done to its segments on the way in and out.
 
+use std::ops::Range;
+
 use smoltcp::iface::{SocketHandle, SocketSet, SocketStorage};
 use smoltcp::socket::tcp::{CongestionControl, Socket, SocketBuffer, State};
 use smoltcp::wire::{TcpPacket, TcpSeqNumber};
@@ -26,6 +28,7 @@ const MAX_MTU: u16 = 1500;
 /// what every IPv6 path carries, and then what every IPv4 path does.
 const FALLBACK_MSS: [(u16, u8); 2] = [(1220, 2), (536, 8)];
 const PAGE: usize = 4096;
+const LINE: usize = 64;
 
 /// What every connection of a stack uses.
 #[derive(Default)]
@@ -42,6 +45,9 @@ pub struct Connection<T> {
     pub flow: Flow,
     sockets: SocketSet<'static>,
     handle: SocketHandle,
+    /// The addresses of the socket and of its buffers, and where the next byte received goes.
+    addresses: [usize; 3],
+    receive_at: usize,
     route: Route,
     clock: Clock,
     mss: u16,
@@ -79,6 +85,7 @@ impl<T> Connection<T> {
         let mss = mtu
             .min(MAX_MTU)
             .checked_sub((if route.is_v6() { IPV6 } else { IPV4 } + TCP_HEADER) as u16)?;
+        let buffers = [receive.as_ptr().addr(), send.as_ptr().addr()];
         let (flow, mut socket) =
             (route.flow(), Socket::new(SocketBuffer::new(receive), SocketBuffer::new(send)));
         socket.set_nagle_enabled(false);
@@ -97,10 +104,17 @@ impl<T> Connection<T> {
             socket.connect(context, (REMOTE, flow.remote_port), (LOCAL, flow.local_port)).ok()?;
         }
         let mut sockets = SocketSet::new(vec![SocketStorage::EMPTY]);
+        let handle = sockets.add(socket);
         Some(Self {
             data,
             flow,
-            handle: sockets.add(socket),
+            handle,
+            addresses: [
+                std::ptr::from_ref::<Socket<'_>>(sockets.get(handle)).addr(),
+                buffers[0],
+                buffers[1],
+            ],
+            receive_at: 0,
             sockets,
             route,
             clock: Clock::new(now),
@@ -128,6 +142,14 @@ impl<T> Connection<T> {
     #[inline]
     fn socket_mut(&mut self) -> &mut Socket<'static> {
         self.sockets.get_mut(self.handle)
+    }
+
+    /// For prefetching: its socket, and where a request and its reply will go in the buffers.
+    #[inline]
+    pub fn footprint(&self) -> [Range<usize>; 3] {
+        let [socket, receive, send] = self.addresses;
+        let receive = receive + self.receive_at;
+        [socket..socket + size_of::<Socket<'_>>(), receive..receive + LINE, send..send + 2 * LINE]
     }
 
     /// The handshake is not over.
@@ -229,7 +251,9 @@ impl<T> Connection<T> {
             &mut frame[start - PREFIX..end],
             &mut answer,
         );
-        self.received_bytes += self.socket().recv_queue().saturating_sub(queued);
+        let added = self.socket().recv_queue().saturating_sub(queued);
+        self.received_bytes += added;
+        self.receive_at = (self.receive_at + added) % CAPACITY;
         self.heard_at = now;
         if self.is_half_open && self.socket().may_send() {
             (self.is_half_open, self.deadline) = (false, u64::MAX);

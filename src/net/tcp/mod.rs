@@ -14,6 +14,7 @@ mod tests;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
+use std::ops::Range;
 
 use foldhash::HashMap;
 
@@ -100,6 +101,18 @@ impl<T> Stack<T> {
     #[inline]
     pub fn find(&self, flow: &Flow) -> Option<ConnectionId> {
         self.by_flow.get(flow).copied()
+    }
+
+    /// For prefetching: the memory that [`Stack::peek`] reads.
+    #[inline]
+    pub fn footprint(&self, id: ConnectionId) -> Range<usize> {
+        let start = self.slots.as_ptr().wrapping_add(id as usize).addr();
+        start..start + size_of::<Slot<T>>()
+    }
+
+    #[inline]
+    pub fn peek(&self, id: ConnectionId) -> Option<&Connection<T>> {
+        self.slots.get(id as usize)?.connection.as_ref()
     }
 
     pub fn ids(&self) -> Vec<ConnectionId> {

@@ -47,6 +47,7 @@ pub struct Segment {
     pub flow: Flow,
     /// A SYN with no other flag that matters: a request for a connection.
     pub is_opening: bool,
+    pub has_data: bool,
     pub(super) layout: IpLayout,
     /// With its TCP header.
     pub(super) len: u16,
@@ -69,6 +70,7 @@ pub fn parse(frame: &[u8]) -> Option<Segment> {
     (is_sound && layout.verifies(bytes, header.checksum())).then(|| Segment {
         flow: Flow::of(frame, layout, End::Source, End::Destination),
         is_opening: header.syn() && !header.ack(),
+        has_data: bytes.len() > header.slice().len(),
         layout,
         len: bytes.len() as u16,
     })

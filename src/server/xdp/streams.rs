@@ -3,6 +3,7 @@
 use arrayvec::ArrayVec;
 
 use super::{BATCH, Frame, QueueState, Socket};
+use crate::cache::prefetch_range;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
 use crate::net::tcp::{self, Connection, ConnectionId, Segment, Stack};
 use crate::server::event_loop::{EventLoop, TOO_MANY_CONNECTIONS};
@@ -65,6 +66,7 @@ impl Streams {
                 None => event_loop.engine.metrics().add(Counter::DropMalformed),
             }
         }
+        self.prefetch(&mut event_loop.engine, segments.iter().map(|(_, segment)| segment));
         for (frame, segment) in segments {
             let known = self.stack.find(&segment.flow);
             if known.is_none()
@@ -84,6 +86,30 @@ impl Streams {
                 self.advance(event_loop, id, now);
             }
         }
+    }
+
+    /// A connection's state lies in several places, each found through the last. The batch is
+    /// walked once for each step, so that the cache and TLB misses of a step overlap.
+    #[inline]
+    fn prefetch<'a>(&self, engine: &mut Engine, segments: impl Iterator<Item = &'a Segment>) {
+        let mut found: ArrayVec<(ConnectionId, bool), BATCH> = ArrayVec::new();
+        for segment in segments {
+            let Some(id) = self.stack.find(&segment.flow) else { continue };
+            prefetch_range(self.stack.footprint(id));
+            found.push((id, segment.has_data));
+        }
+        let mut sessions: ArrayVec<SessionId, BATCH> = ArrayVec::new();
+        for (id, has_data) in found {
+            let Some(connection) = self.stack.peek(id) else { continue };
+            let [socket, buffers @ ..] = connection.footprint();
+            prefetch_range(socket);
+            if let (Stream::Open(stream), true) = (connection.data, has_data) {
+                buffers.into_iter().for_each(prefetch_range);
+                engine.prefetch_stream(stream.session);
+                sessions.push(stream.session);
+            }
+        }
+        sessions.into_iter().for_each(|session| engine.prefetch_stream_buffers(session));
     }
 
     /// The connection that a SYN is for.

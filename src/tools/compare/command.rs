@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::Args;
 use clap::builder::PossibleValuesParser;
 use serde_json::json;
@@ -31,6 +31,9 @@ pub struct Options {
     /// Give the appliance --busy-poll
     #[arg(long)]
     busy_poll: bool,
+    /// Also measure this other build of xdp-cache, in the same turns
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -57,6 +60,12 @@ pub fn run(options: &Options) -> Result<String> {
     let scenarios: Vec<_> =
         scenarios::all().into_iter().filter(|scenario| is_wanted(scenario.name)).collect();
     let mut harness = Harness::new(if options.busy_poll { "--busy-poll" } else { "" })?;
+    let locate = |path: &PathBuf| {
+        path.canonicalize().with_context(|| {
+            format!("cannot find {}; give --baseline a built xdp-cache", path.display())
+        })
+    };
+    harness.baseline = options.baseline.as_ref().map(locate).transpose()?;
     let (mut comparisons, mut peak, count) = (Vec::new(), None, scenarios.len());
     for (number, scenario) in (1..).zip(scenarios) {
         eprintln!("{number} of {count}: {}", scenario.name);

@@ -1,6 +1,7 @@
 //! The benchmark harness: servers share one core in short time slices, so that drift in the
 //! machine affects all alike.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -24,6 +25,8 @@ pub struct Harness {
     testbeds: Vec<Testbed>,
     cores: Cores,
     appliance_arguments: String,
+    binary: PathBuf,
+    pub baseline: Option<PathBuf>,
 }
 
 impl Harness {
@@ -34,7 +37,13 @@ impl Harness {
             .context("the generator and the server each need a core; run on a machine with two")?;
         let cores = Cores { generator, server };
         let testbeds = vec![Testbed::new(cores, appliance_arguments)?];
-        Ok(Self { testbeds, cores, appliance_arguments: appliance_arguments.into() })
+        Ok(Self {
+            testbeds,
+            cores,
+            appliance_arguments: appliance_arguments.into(),
+            binary: std::env::current_exe()?,
+            baseline: None,
+        })
     }
 
     /// A trial for each server. `load` is the scenario's, with a duration for one round and perhaps
@@ -60,7 +69,12 @@ impl Harness {
         let loads: Vec<Options> = servers.iter().map(load_for).collect();
         let mut running = (testbeds.iter().zip(servers).zip(&loads))
             .map(|((testbed, &server), load)| {
-                ServerUnderTest::start(testbed, server, scenario, load)
+                let binary = match server {
+                    ServerKind::Appliance => Some(self.binary.as_path()),
+                    ServerKind::Baseline => self.baseline.as_deref(),
+                    ServerKind::Vanilla | ServerKind::Reflector => None,
+                };
+                ServerUnderTest::start(testbed, server, binary, scenario, load)
             })
             .collect::<Result<Vec<_>>>()?;
         let slices = schedule(load, IdleMode::available());
@@ -81,7 +95,7 @@ impl Harness {
 
     /// The share of a core that an appliance without traffic uses.
     pub fn idle_share(&self, duration: Duration) -> Result<f64> {
-        let appliance = self.testbeds[0].start_appliance("256M")?;
+        let appliance = self.testbeds[0].start_appliance(&self.binary, "256M")?;
         let before = appliance.process.cpu_time()?;
         std::thread::sleep(duration);
         Ok((appliance.process.cpu_time()? - before).div_duration_f64(duration))

@@ -54,14 +54,16 @@ pub fn notes(comparisons: &[Comparison], idle: Option<f64>) -> Vec<String> {
         .collect();
     for comparison in comparisons {
         let name = comparison.scenario.name;
-        if let Some((own, limit)) =
-            comparison.of(ServerKind::Appliance).zip(comparison.of(ServerKind::Reflector))
-        {
-            let share = own.requests_per_second.median / limit.requests_per_second.median;
-            notes.push(format!(
-                "In {name}, xdp-cache reaches {} of the reflector's rate.",
-                percent(share)
-            ));
+        for other in [ServerKind::Baseline, ServerKind::Reflector] {
+            if let Some((own, others)) =
+                comparison.of(ServerKind::Appliance).zip(comparison.of(other))
+            {
+                let share = own.requests_per_second.median / others.requests_per_second.median;
+                notes.push(format!(
+                    "In {name}, xdp-cache reaches {} of the {other}'s rate.",
+                    percent(share)
+                ));
+            }
         }
         let limited = comparison.results.iter().filter(|result| result.generator_was_limit);
         notes.extend(limited.map(|result| {

@@ -60,10 +60,11 @@ impl Comparison {
         offered_rate: Option<u64>,
         announce: &dyn Fn(u32),
     ) -> Result<Self> {
-        let servers = &[ServerKind::Vanilla, ServerKind::Appliance, ServerKind::Reflector]
-            [..2 + usize::from(scenario.with_reflector)];
+        let mut servers = vec![ServerKind::Vanilla, ServerKind::Appliance];
+        servers.extend(harness.baseline.as_ref().map(|_| ServerKind::Baseline));
+        servers.extend(scenario.with_reflector.then_some(ServerKind::Reflector));
         let load = Options { duration, rate: offered_rate, ..scenario.load.clone() };
-        let trials = harness.measure(&scenario, servers, &load, rounds, announce)?;
+        let trials = harness.measure(&scenario, &servers, &load, rounds, announce)?;
         let results = servers
             .iter()
             .zip(&trials)

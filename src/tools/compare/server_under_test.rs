@@ -1,6 +1,7 @@
 //! One server, running and warm, with the generator that measures it.
 
 use std::fmt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -22,6 +23,8 @@ const TIME_TO_CONNECT: Duration = Duration::from_micros(100);
 pub enum ServerKind {
     Vanilla,
     Appliance,
+    /// Another build of the appliance.
+    Baseline,
     Reflector,
 }
 
@@ -30,6 +33,7 @@ impl fmt::Display for ServerKind {
         f.pad(match self {
             Self::Vanilla => "memcached",
             Self::Appliance => "xdp-cache",
+            Self::Baseline => "baseline",
             Self::Reflector => "reflector",
         })
     }
@@ -50,11 +54,11 @@ impl<'a> ServerUnderTest<'a> {
     pub fn start(
         testbed: &'a Testbed,
         server: ServerKind,
+        binary: Option<&Path>,
         scenario: &Scenario,
         load: &'a Options,
     ) -> Result<Self> {
-        let appliance =
-            (server == ServerKind::Appliance).then(|| warm_appliance(testbed, scenario));
+        let appliance = binary.map(|binary| warm_appliance(testbed, binary, scenario));
         let appliance = appliance.transpose()?;
         let reflector = (server == ServerKind::Reflector).then(|| testbed.start_reflector());
         let mut under_test = Self {
@@ -103,8 +107,12 @@ impl<'a> ServerUnderTest<'a> {
 }
 
 /// Starts the appliance and fills its cache by the fastest way, whatever is then measured.
-fn warm_appliance<'a>(testbed: &'a Testbed, scenario: &Scenario) -> Result<Appliance<'a>> {
-    let appliance = testbed.start_appliance(scenario.memory)?;
+fn warm_appliance<'a>(
+    testbed: &'a Testbed,
+    binary: &Path,
+    scenario: &Scenario,
+) -> Result<Appliance<'a>> {
+    let appliance = testbed.start_appliance(binary, scenario.memory)?;
     let load = Options {
         transport: Transport::Xdp,
         warm_up: Duration::ZERO,

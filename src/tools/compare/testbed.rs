@@ -1,5 +1,7 @@
 //! A lab with the whole server side on one core and the generator on another.
 
+use std::path::Path;
+
 use anyhow::{Result, ensure};
 
 use super::reflector;
@@ -51,11 +53,11 @@ impl Testbed {
         Ok(())
     }
 
-    pub fn start_appliance(&self, memory: &str) -> Result<Appliance<'_>> {
+    pub fn start_appliance(&self, binary: &Path, memory: &str) -> Result<Appliance<'_>> {
         let core = self.cores.server;
         let arguments =
             format!("--memory {memory} --cores {core} --take-over {}", self.appliance_arguments);
-        Appliance::start(&self.lab.server, &std::env::current_exe()?, &arguments, Some(core))
+        Appliance::start(&self.lab.server, binary, &arguments, Some(core))
     }
 
     pub fn start_reflector(&self) -> Result<Process> {
