@@ -52,6 +52,12 @@ impl Input {
         self.retained
     }
 
+    /// It has nothing, and the next bytes start a text command.
+    #[inline]
+    pub fn is_between_text_commands(&self) -> bool {
+        self.len() == 0 && self.skip == 0 && self.decoder.is_between_text_commands()
+    }
+
     /// Whether the next request has been run before.
     #[inline]
     pub fn is_repeating(&self) -> bool {

@@ -68,6 +68,8 @@ pub struct Engine {
     memory: Memory,
     timers: Timers,
     scratch: Scratch,
+    /// For a hit that goes straight to its connection.
+    reply: Vec<u8>,
     /// For each link, the connections that wait for room in its pipeline.
     blocked: [VecDeque<SessionId>; LinkId::ALL.len()],
     /// The key whose set was last asked to be loaded.
@@ -90,6 +92,7 @@ impl Engine {
             memory,
             timers: Timers::default(),
             scratch: Scratch::default(),
+            reply: Vec::new(),
             blocked: Default::default(),
             prefetching: None,
             now: Timestamp::default(),

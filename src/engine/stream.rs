@@ -1,9 +1,9 @@
 //! The engine's interface for connections.
 
-use super::session::State;
-use super::{Counter, Engine, SessionId, Transport};
-use crate::cache::prefetch;
-use crate::protocol::likely_key;
+use super::dispatch::{Caller, Ran};
+use super::session::{Session, State};
+use super::{Counter, Engine, SessionId, Timestamp, Transport};
+use crate::protocol::{ReplyFormat, likely_key, lone_get};
 
 /// What a connection needs of its event loop, besides having its output sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,14 +31,77 @@ impl Engine {
         self.sessions.prefetch(id);
     }
 
-    /// The step after [`Engine::prefetch_stream`].
+    /// As [`Engine::stream_received`], with a short cut for the commonest input: one `get` of one
+    /// key from a client that is owed nothing. That runs at once, and a hit is offered to `write`.
+    /// Returns whether it took the short cut, which leaves the connection's needs as they were.
     #[inline]
-    pub fn prefetch_stream_buffers(&mut self, id: SessionId) {
-        let Some(session) = self.sessions.get(id) else { return };
-        let output = session.progress.replies.output.bytes().as_ptr().addr();
-        [session.input.unread().as_ptr().addr(), output, output + 64]
-            .into_iter()
-            .for_each(prefetch);
+    pub fn stream_received_now(
+        &mut self,
+        id: SessionId,
+        bytes: &[u8],
+        now: Timestamp,
+        write: impl FnOnce(&[u8]) -> usize,
+    ) -> bool {
+        let has_run =
+            lone_get(bytes).is_some_and(|get| self.run_lone_get(id, bytes, get, now, write));
+        if has_run {
+            self.dispatcher.metrics.add_many(Counter::BytesRead, bytes.len() as u64);
+        } else {
+            self.stream_received(id, bytes);
+        }
+        has_run
+    }
+
+    #[inline(always)]
+    fn run_lone_get(
+        &mut self,
+        id: SessionId,
+        line: &[u8],
+        (key, cas): (&[u8], bool),
+        now: Timestamp,
+        write: impl FnOnce(&[u8]) -> usize,
+    ) -> bool {
+        let is_idle = |session: &&mut Session| {
+            matches!(session.progress.state, State::Running)
+                && session.progress.replies.is_empty()
+                && session.input.is_between_text_commands()
+        };
+        let Some(session) = self.sessions.get(id).filter(is_idle) else { return false };
+        (session.active_at, self.now) = (now, now);
+        let (key, format) =
+            (self.dispatcher.shared.table.key(key), ReplyFormat::Classic { cas, last: true });
+        if let Some(item) = self.dispatcher.look_up(key, now) {
+            self.reply.clear();
+            let ending = format.write(key.bytes, Some(&item), &mut self.reply);
+            let count = write(&self.reply);
+            self.dispatcher.metrics.add(Counter::TcpHits);
+            self.dispatcher.metrics.add_many(Counter::BytesWritten, count as u64);
+            if count == self.reply.len() {
+                return true;
+            }
+            session.progress.replies.push(|out| {
+                out.extend_from_slice(&self.reply[count..]);
+                ending
+            });
+            self.sessions.mark_ready(id);
+        } else {
+            let may_ask_large = self.memory.admits_large_reply(session);
+            let mut caller = Caller {
+                id,
+                may_ask: true,
+                may_ask_large,
+                may_hit_early: true,
+                progress: &mut session.progress,
+            };
+            let Ok(ran) = self.dispatcher.miss(key, format, &mut caller, now) else { return false };
+            if let Ran::Repeatable(slot) = ran {
+                session.input.receive(line);
+                session.input.checkpoint(slot);
+                session.input.advance(line.len(), session.input.decoder);
+            }
+        }
+        self.account(id);
+        true
     }
 
     /// Takes a client's bytes. None at all means that it has finished sending.

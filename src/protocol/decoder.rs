@@ -13,6 +13,12 @@ pub struct Decoder {
 }
 
 impl Decoder {
+    /// Whether the next bytes start a text command that means what it says.
+    #[inline]
+    pub fn is_between_text_commands(&self) -> bool {
+        self.protocol == Some(Protocol::Text) && self.text.is_between_commands()
+    }
+
     /// The request at the start of `input`; `None` if more bytes are needed.
     pub fn decode<'a>(
         &mut self,

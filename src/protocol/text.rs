@@ -27,6 +27,11 @@ pub struct State {
 }
 
 impl State {
+    #[inline]
+    pub fn is_between_commands(&self) -> bool {
+        self.retrieval.is_none() && self.searched == 0 && self.orphaned == 0
+    }
+
     pub fn decode<'a>(
         &mut self,
         input: &'a [u8],

@@ -109,7 +109,7 @@ impl Client {
             if self.batches_left > 0 && (self.awaited.is_empty() || random.random_ratio(1, 8)) {
                 self.add_batch(workload, random, now);
             }
-            self.exchange(engine, id, limit)
+            self.exchange(engine, id, limit, now)
         };
         self.take_replies(session, workload, now);
         if is_lost || (self.awaited.is_empty() && (self.is_udp || self.batches_left == 0)) {
@@ -148,7 +148,13 @@ impl Client {
     }
 
     /// Returns whether the connection was closed.
-    fn exchange(&mut self, engine: &mut Engine, id: SessionId, limit: usize) -> bool {
+    fn exchange(
+        &mut self,
+        engine: &mut Engine,
+        id: SessionId,
+        limit: usize,
+        now: Timestamp,
+    ) -> bool {
         let output = engine.stream_output(id);
         let count = limit.min(output.len());
         if count > 0 {
@@ -158,7 +164,16 @@ impl Client {
         let interest = engine.stream_needs(id);
         if interest.input && !self.unsent.is_empty() {
             let count = limit.min(self.unsent.len()).min(engine.stream_read_size());
-            engine.stream_received(id, self.unsent.drain(..count).as_slice());
+            let bytes: Vec<u8> = self.unsent.drain(..count).collect();
+            // Half of the connections are fed as a worker would, and the rest as the relay.
+            if id.index().is_multiple_of(2) {
+                engine.stream_received_now(id, &bytes, now, |reply| {
+                    self.received.extend(reply.iter().take(limit));
+                    limit.min(reply.len())
+                });
+            } else {
+                engine.stream_received(id, &bytes);
+            }
         }
         interest.closing
     }

@@ -170,6 +170,15 @@ impl<T> Connection<T> {
         socket.can_recv() && socket.recv(read).is_ok()
     }
 
+    /// If all that there is to read is `bytes`, takes it and returns true.
+    #[inline]
+    pub fn read_exactly(&mut self, bytes: &[u8]) -> bool {
+        let socket = self.socket_mut();
+        let read =
+            |received: &mut [u8]| if received == bytes { (bytes.len(), true) } else { (0, false) };
+        !bytes.is_empty() && socket.recv_queue() == bytes.len() && socket.recv(read) == Ok(true)
+    }
+
     #[inline]
     pub fn has_input(&self) -> bool {
         self.socket().can_recv()

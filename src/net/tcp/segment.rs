@@ -47,13 +47,18 @@ pub struct Segment {
     pub flow: Flow,
     /// A SYN with no other flag that matters: a request for a connection.
     pub is_opening: bool,
-    pub has_data: bool,
     pub(super) layout: IpLayout,
     /// With its TCP header.
     pub(super) len: u16,
+    header_len: u8,
 }
 
 impl Segment {
+    #[inline]
+    pub fn payload(&self) -> Range<usize> {
+        self.layout.transport() + usize::from(self.header_len)..self.frame_len()
+    }
+
     /// Without any padding.
     pub fn frame_len(&self) -> usize {
         self.layout.transport() + usize::from(self.len)
@@ -70,7 +75,7 @@ pub fn parse(frame: &[u8]) -> Option<Segment> {
     (is_sound && layout.verifies(bytes, header.checksum())).then(|| Segment {
         flow: Flow::of(frame, layout, End::Source, End::Destination),
         is_opening: header.syn() && !header.ack(),
-        has_data: bytes.len() > header.slice().len(),
+        header_len: header.slice().len() as u8,
         layout,
         len: bytes.len() as u16,
     })

@@ -6,6 +6,7 @@ use super::{BATCH, Frame, QueueState, Socket};
 use crate::cache::prefetch_range;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
 use crate::net::tcp::{self, Connection, ConnectionId, Segment, Stack};
+use crate::protocol::lone_get;
 use crate::server::event_loop::{EventLoop, TOO_MANY_CONNECTIONS};
 use crate::server::host;
 
@@ -66,7 +67,7 @@ impl Streams {
                 None => event_loop.engine.metrics().add(Counter::DropMalformed),
             }
         }
-        self.prefetch(&mut event_loop.engine, segments.iter().map(|(_, segment)| segment));
+        self.prefetch(&event_loop.engine, &segments);
         for (frame, segment) in segments {
             let known = self.stack.find(&segment.flow);
             if known.is_none()
@@ -83,7 +84,9 @@ impl Streams {
             };
             if let Some(id) = id {
                 frame.len = self.stack.receive(id, frame.buffer, &segment, now.0);
-                self.advance(event_loop, id, now);
+                // An answer has overwritten the payload.
+                let payload = if frame.len == 0 { &frame.buffer[segment.payload()] } else { &[] };
+                self.advance(event_loop, id, payload, now);
             }
         }
     }
@@ -91,25 +94,26 @@ impl Streams {
     /// A connection's state lies in several places, each found through the last. The batch is
     /// walked once for each step, so that the cache and TLB misses of a step overlap.
     #[inline]
-    fn prefetch<'a>(&self, engine: &mut Engine, segments: impl Iterator<Item = &'a Segment>) {
-        let mut found: ArrayVec<(ConnectionId, bool), BATCH> = ArrayVec::new();
-        for segment in segments {
+    fn prefetch(&self, engine: &Engine, segments: &[(&mut Frame<'_>, Segment)]) {
+        let table = &engine.shared().table;
+        let mut found: ArrayVec<(ConnectionId, bool, Option<u64>), BATCH> = ArrayVec::new();
+        for (frame, segment) in segments {
             let Some(id) = self.stack.find(&segment.flow) else { continue };
             prefetch_range(self.stack.footprint(id));
-            found.push((id, segment.has_data));
+            let payload = &frame.buffer[segment.payload()];
+            let hash = lone_get(payload).map(|(key, _)| table.key(key).hash);
+            found.push((id, !payload.is_empty(), hash.inspect(|&hash| table.prefetch_set(hash))));
         }
-        let mut sessions: ArrayVec<SessionId, BATCH> = ArrayVec::new();
-        for (id, has_data) in found {
+        for (id, has_data, hash) in found {
             let Some(connection) = self.stack.peek(id) else { continue };
             let [socket, buffers @ ..] = connection.footprint();
             prefetch_range(socket);
             if let (Stream::Open(stream), true) = (connection.data, has_data) {
                 buffers.into_iter().for_each(prefetch_range);
                 engine.prefetch_stream(stream.session);
-                sessions.push(stream.session);
+                hash.into_iter().for_each(|hash| table.prefetch_entry(hash));
             }
         }
-        sessions.into_iter().for_each(|session| engine.prefetch_stream_buffers(session));
     }
 
     /// The connection that a SYN is for.
@@ -151,7 +155,13 @@ impl Streams {
 
     /// Passes on what a segment has brought: a connection, input, or room for output.
     #[inline]
-    fn advance(&mut self, event_loop: &mut EventLoop, id: ConnectionId, now: Timestamp) {
+    fn advance(
+        &mut self,
+        event_loop: &mut EventLoop,
+        id: ConnectionId,
+        payload: &[u8],
+        now: Timestamp,
+    ) {
         let Some(connection) = self.stack.get(id).filter(|connection| !connection.is_half_open())
         else {
             return;
@@ -170,11 +180,18 @@ impl Streams {
             };
         }
         match connection.data {
-            Stream::Open(stream) => {
+            Stream::Open(mut stream) => {
+                let engine = &mut event_loop.engine;
                 if stream.is_blocked {
-                    event_loop.engine.wake(stream.session);
+                    engine.wake(stream.session);
                 }
-                read(connection, stream, &mut event_loop.engine);
+                if stream.wants_input && connection.read_exactly(payload) {
+                    stream.wants_input =
+                        engine.stream_received_now(stream.session, payload, now, |reply| {
+                            connection.write(reply)
+                        });
+                }
+                read(connection, stream, engine);
             }
             // As a kernel does, it resets a peer that goes on sending to a closed socket.
             _ if connection.has_input() && connection.is_drained() => connection.abort(),
