@@ -27,6 +27,7 @@ fn a_restarted_memcached_empties_the_cache() {
     assert_eq!(udp.heat("k"), found("k", "again"));
     assert_eq!((tcp.stat("curr_items"), hits_in_memcached(&mut tcp)), (1, 1));
 
+    appliance.assert_tcp_path();
     drop(second);
     let _elsewhere = lab.server.spawn("memcached", "-u root -l 127.0.0.1", None).unwrap();
     assert_eq!(exit_code(&mut appliance.process), Some(1));
@@ -241,6 +242,7 @@ fn a_link_flap_and_a_new_address_are_followed_and_a_removed_interface_is_a_clear
             udp.heat("k") == found("k", "v") && fast_hits() > before
         });
     }
+    appliance.assert_tcp_path();
     lab.server.run(&format!("ip link delete {name}")).unwrap();
     assert_eq!(exit_code(&mut appliance.process), Some(1));
     assert!(appliance.process.log().contains("was removed"), "{}", appliance.process.log());

@@ -1,4 +1,4 @@
-//! It opens no door.
+//! Access control: it lets in nothing that memcached or the firewall would keep out.
 
 use std::net::TcpStream;
 

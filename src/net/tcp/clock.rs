@@ -2,7 +2,7 @@
 //!
 //! Its least retransmission timeout is a second, and it has no tail loss probe and no use for
 //! selective acknowledgements. Linux retransmits a lone segment after 200 ms, since its
-//! acknowledgement may be delayed, and mends a loss in a longer run within a few round trips. Two
+//! acknowledgement may be delayed, and recovers from a loss in a longer run within a few round trips. Two
 //! speeds give about the same. Reno's window depends on acknowledgements alone, not on time.
 
 use std::cell::Cell;

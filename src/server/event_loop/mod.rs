@@ -49,7 +49,8 @@ impl Context {
 /// Which thread a report is from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Source {
-    Queue(u32),
+    /// By its number among the workers of all NICs.
+    Worker(u32),
     Relay(usize),
 }
 

@@ -124,7 +124,7 @@ impl Device {
         threads.add(format!("queue-{queue}"), Some(core), move || {
             Ok(Worker::new(context, number, state, connections, inbox)?.run()?)
         });
-        self.workers.push(WorkerHandle { source: Source::Queue(number), queue, core, commands });
+        self.workers.push(WorkerHandle { source: Source::Worker(number), queue, core, commands });
         Ok(())
     }
 

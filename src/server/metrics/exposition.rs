@@ -107,7 +107,7 @@ pub fn render(status: &Status) -> String {
     // The relay's threads count as one last queue.
     let mut by_number: BTreeMap<u32, Vec<&Report>> = BTreeMap::new();
     for (source, report) in &state.threads {
-        let queue = if let Source::Queue(worker) = source {
+        let queue = if let Source::Worker(worker) = source {
             state.workers[*worker as usize].0
         } else {
             u32::MAX

@@ -54,7 +54,7 @@ impl Worker {
         commands: Receiver<Command>,
     ) -> io::Result<Self> {
         let (event_loop, inbox) =
-            (EventLoop::new(context, Source::Queue(number))?, queue.open_inbox()?);
+            (EventLoop::new(context, Source::Worker(number))?, queue.open_inbox()?);
         event_loop.poller.add(&*inbox, INBOX_TOKEN, Interest::READ)?;
         Ok(Self {
             event_loop,
