@@ -27,6 +27,9 @@ const MAX_MTU: u16 = 1500;
 /// Segment sizes to fall back to, each after so many retransmissions in a row of a larger one:
 /// what every IPv6 path carries, and then what every IPv4 path does.
 const FALLBACK_MSS: [(u16, u8); 2] = [(1220, 2), (536, 8)];
+// TCP options.
+const NO_OPERATION: u8 = 1;
+const TIMESTAMPS: u8 = 8;
 const PAGE: usize = 4096;
 const LINE: usize = 64;
 
@@ -320,6 +323,13 @@ impl<T> Connection<T> {
         let mut header = TcpPacket::new_unchecked(&mut frame[self.route.transport()..][..len]);
         let (sequence, span) = (header.seq_number(), header.segment_len());
         header.set_seq_number(TcpSeqNumber(sequence.0.wrapping_add(self.sequence_offset)));
+        // Linux predicts a header only if the padding comes before the timestamps.
+        if let Ok(options @ [TIMESTAMPS, .., 0, 0]) =
+            <&mut [u8; 12]>::try_from(header.options_mut())
+        {
+            options.rotate_right(2);
+            options[..2].fill(NO_OPERATION);
+        }
         if header.rst() {
             common.counts.resets_sent += 1;
         } else {

@@ -72,6 +72,8 @@ impl Pair {
         };
         assert_eq!(Some(tcp.checksum()), checksum);
         assert!(frame.len() <= 1514);
+        // The layout of RFC 7323's appendix A.
+        assert!(tcp.payload().is_empty() || tcp.options().starts_with(&[1, 1, 8, 10]));
         self.initial_sequences.extend((tcp.syn() && from == SERVER).then(|| tcp.sequence_number()));
         if frame.len() <= self.path_mtu + 14 && !self.random.random_bool(self.loss) {
             let late = if self.random.random_bool(self.loss) { 150_000 } else { 0 };
