@@ -18,8 +18,8 @@ use crate::server::event_loop::{Context, EventLoop, FIRST_TOKEN, Interest, Sourc
 const BATCHES_PER_ROUND: usize = 4;
 /// How soon a send ring that would not drain is tried again.
 const RETRY: Duration = Duration::from_millis(1);
-/// Such tries that the last resets get.
-const RESET_TRIES: usize = 500;
+/// How long the last resets get to leave. The queue may be the one that has stopped sending.
+const RESET_TIME: Duration = Duration::from_millis(400);
 const INBOX_TOKEN: u64 = FIRST_TOKEN;
 /// Holds any segment that answers another at once.
 const ANSWER_ROOM: usize = 128;
@@ -134,11 +134,12 @@ impl Worker {
         let mut socket = self.socket.take()?;
         self.queue.decline(true, true);
         self.streams.abort_all();
-        for _ in 0..RESET_TRIES {
+        let started = self.event_loop.context.now();
+        loop {
             let now = self.event_loop.context.now();
             let is_done = self.streams.transmit(&mut self.event_loop, &mut socket, now);
             socket.flush();
-            if is_done && socket.frames_out() == 0 {
+            if is_done && socket.frames_out() == 0 || now.since(started) > RESET_TIME {
                 break;
             }
             std::thread::sleep(RETRY);
