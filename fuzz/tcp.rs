@@ -37,7 +37,19 @@ pub fn seeds() -> Vec<Vec<u8>> {
         ]
         .concat(),
     ];
-    rests.map(|rest| [opening.clone(), rest].concat()).into()
+    // Leaves smoltcp with a segment that stays due however often it is sent.
+    let livelock = [
+        [1, 0, 7, 0, 0, 255, 0, 0],
+        [2, 0, 7, 0, 0, 255, 240, 0],
+        [2, 0, 7, 0, 0, 255, 240, 145],
+        [2, 0, 7, 4, 2, 255, 240, 0],
+        [2, 0, 7, 1, 0, 0, 34, 255],
+        [102, 102, 102, 102, 102, 102, 102, 102],
+        [102, 2, 0, 245, 0, 0, 255, 240],
+        [102, 102, 2, 0, 245, 0, 0, 255],
+    ];
+    let seeds = rests.map(|rest| [opening.clone(), rest].concat());
+    seeds.into_iter().chain([livelock.concat()]).collect()
 }
 
 fn byte_at(sequence: u32) -> u8 {

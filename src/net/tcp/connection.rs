@@ -27,6 +27,9 @@ const MAX_MTU: u16 = 1500;
 /// Segment sizes to fall back to, each after so many retransmissions in a row of a larger one:
 /// what every IPv6 path carries, and then what every IPv4 path does.
 const FALLBACK_MSS: [(u16, u8); 2] = [(1220, 2), (536, 8)];
+/// Acknowledgements and probes in a row to a silent peer. Timers send far fewer, but a peer can
+/// leave smoltcp with one that is always due, which would keep the worker sending for ever.
+const MAX_UNANSWERED: u16 = 256;
 // TCP options.
 const NO_OPERATION: u8 = 1;
 const TIMESTAMPS: u8 = 8;
@@ -65,6 +68,8 @@ pub struct Connection<T> {
     acknowledged: TcpSeqNumber,
     received_end: TcpSeqNumber,
     heard_at: u64,
+    /// Segments of at most one byte sent since then.
+    unanswered: u16,
     is_half_open: bool,
     /// When a handshake or a close is given up on.
     deadline: u64,
@@ -129,6 +134,7 @@ impl<T> Connection<T> {
             acknowledged: TcpSeqNumber::default(),
             received_end: TcpSeqNumber::default(),
             heard_at: now,
+            unanswered: 0,
             is_half_open: true,
             deadline: now + HANDSHAKE_TIME,
             received_bytes: 0,
@@ -266,7 +272,7 @@ impl<T> Connection<T> {
         let added = self.socket().recv_queue().saturating_sub(queued);
         self.received_bytes += added;
         self.receive_at = (self.receive_at + added) % CAPACITY;
-        self.heard_at = now;
+        (self.heard_at, self.unanswered) = (now, 0);
         if self.is_half_open && self.socket().may_send() {
             (self.is_half_open, self.deadline) = (false, u64::MAX);
             self.clock.calibrate();
@@ -302,7 +308,7 @@ impl<T> Connection<T> {
     /// Writes the next frame to send, and returns its length, or 0.
     #[inline]
     pub(super) fn transmit(&mut self, common: &mut Common, frame: &mut [u8], now: u64) -> usize {
-        if now >= self.deadline {
+        if now >= self.deadline || self.unanswered > MAX_UNANSWERED {
             self.deadline = u64::MAX;
             self.abort();
         }
@@ -336,6 +342,7 @@ impl<T> Connection<T> {
             if header.ack() {
                 self.acknowledged = header.ack_number();
             }
+            self.unanswered = self.unanswered.saturating_add(u16::from(span <= 1));
             // A probe has one byte.
             let is_probe = span == 1 && !header.syn() && !header.fin();
             match self.sent_end {
