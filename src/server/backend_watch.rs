@@ -49,7 +49,6 @@ impl BackendWatch {
         settings: &Settings,
         steered: Option<Vec<Endpoint>>,
         options: &super::Options,
-        _steering: Arc<super::relay::Steering>,
         status: Arc<Status>,
     ) -> Result<Self> {
         let pause = Some(status.context.shared.table.pause());

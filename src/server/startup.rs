@@ -66,9 +66,8 @@ pub fn run(options: &Options) -> Result<()> {
         status.clone(),
         &mut threads,
     )?;
-    let taken: Vec<u16> =
-        steered.iter().flatten().filter(|own| !own.udp).map(|own| own.address.port()).collect();
-    let listeners = Listeners::open(&endpoints, &taken, plan.relays.len())?;
+    let listeners =
+        Listeners::open(&endpoints, steered.as_deref().unwrap_or_default(), plan.relays.len())?;
     if let Some(listener) = metrics_listener(options)? {
         let status = status.clone();
         threads.add("metrics".into(), None, move || {
@@ -77,14 +76,16 @@ pub fn run(options: &Options) -> Result<()> {
         });
     }
     let steering_link = steering.attach(&listeners[0])?;
+    context.shared.observe_backend({
+        let steering = steering.clone();
+        move |is_down| steering.refuse(is_down)
+    });
     for (number, (listeners, &core)) in listeners.into_iter().zip(&plan.relays).enumerate() {
         let max_connections = plan.max_connections.div_ceil(plan.relays.len());
-        let relay =
-            Relay::new(context.clone(), number, listeners, steering.clone(), max_connections)?;
+        let relay = Relay::new(context.clone(), number, listeners, max_connections)?;
         threads.add(format!("relay-{number}"), core, move || Ok(relay.run()?));
     }
-    let watch =
-        BackendWatch::new(probe, &settings, steered, options, steering.clone(), status.clone())?;
+    let watch = BackendWatch::new(probe, &settings, steered, options, status.clone())?;
     threads.add("backend".into(), None, move || watch.run());
 
     fast_path.start(options.queues.is_none().then_some(&mut plan.placement), &mut threads)?;

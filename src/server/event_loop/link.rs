@@ -5,7 +5,7 @@ use std::net::Shutdown;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Context, Interest, Poller};
+use super::{Context, Interest, Poller, send};
 use crate::engine::{Engine, Link, LinkId, Timestamp};
 use crate::server::backend::Connection;
 
@@ -51,10 +51,7 @@ impl LinkSocket {
             return Ok(());
         };
         if self.link.should_send(engine) {
-            let count = match socket.send_with_flags(engine.unsent(id), libc::MSG_NOSIGNAL) {
-                Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-                result => result?,
-            };
+            let count = send(socket, engine.unsent(id))?;
             self.link.sent(engine, count, now);
         }
         if self.link.should_half_close(engine) {

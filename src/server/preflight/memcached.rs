@@ -110,8 +110,6 @@ fn endpoints(memcached: &[Endpoint], options: &Options) -> Result<Vec<Endpoint>>
         "a memcached on another host or a Unix socket has no address here to serve; give one with --listen IP:PORT"
     );
     endpoints.iter().try_for_each(|endpoint| ensure_unclaimed(&endpoint.to_string()))?;
-    let taken: Vec<u16> =
-        memcached.iter().filter(|own| !own.udp).map(|own| own.address.port()).collect();
     // A socket on memcached's own UDP port would take its datagrams for that moment.
     let is_harmless = |endpoint: &&Endpoint| {
         !memcached
@@ -120,7 +118,7 @@ fn endpoints(memcached: &[Endpoint], options: &Options) -> Result<Vec<Endpoint>>
     };
     let added: Vec<Endpoint> =
         endpoints[memcached.len()..].iter().filter(is_harmless).copied().collect();
-    Listeners::open(&added, &taken, 1)?;
+    Listeners::open(&added, memcached, 1)?;
     for address in &options.listen {
         let is_here = address.ip().is_unspecified()
             || std::net::UdpSocket::bind((address.ip(), 0)).is_ok()

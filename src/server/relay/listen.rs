@@ -20,14 +20,19 @@ pub struct Listeners(Vec<(Endpoint, Socket)>);
 impl Listeners {
     /// Opens a set for each of `threads`. The kernel spreads an endpoint's traffic over the sets.
     ///
-    /// A TCP port in `taken` is memcached's and must stay free for its restarts; the listener gets
+    /// A TCP port of `memcached`'s own must stay free for its restarts; the listener gets
     /// another, and its connections by steering. A UDP port can be shared, and has to be, since
     /// replies must come from it.
-    pub fn open(endpoints: &[Endpoint], taken: &[u16], threads: usize) -> Result<Vec<Self>> {
+    pub fn open(
+        endpoints: &[Endpoint],
+        memcached: &[Endpoint],
+        threads: usize,
+    ) -> Result<Vec<Self>> {
         let mut sets: Vec<Self> = (0..threads).map(|_| Self(Vec::new())).collect();
         for &endpoint in endpoints {
             let mut address = endpoint.address;
-            if !endpoint.udp && taken.contains(&address.port()) {
+            let is_taken = |own: &Endpoint| !own.udp && own.address.port() == address.port();
+            if !endpoint.udp && memcached.iter().any(is_taken) {
                 let loopback: IpAddr = if address.is_ipv4() {
                     [127, 0, 0, 1].into()
                 } else {

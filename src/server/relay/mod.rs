@@ -35,10 +35,8 @@ impl Relay {
         context: Arc<Context>,
         number: usize,
         listeners: Listeners,
-        steering: Arc<Steering>,
         max_connections: usize,
     ) -> io::Result<Self> {
-        context.shared.observe_backend(move |is_down| steering.refuse(is_down));
         let event_loop = EventLoop::new(context, Source::Relay(number))?;
         for (token, (_, socket)) in (FIRST_TOKEN..).zip(listeners.iter()) {
             event_loop.poller.add(socket, token, Interest::READ)?;

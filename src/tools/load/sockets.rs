@@ -10,7 +10,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::{Arrival, MAX_UNSENT, Wire};
 use crate::protocol::udp;
-use crate::server::event_loop::{Interest, Poller};
+use crate::server::event_loop::{Interest, Poller, send};
 use crate::server::host::process;
 
 const READ_SIZE: usize = 64 << 10;
@@ -114,11 +114,7 @@ impl Tcp {
                 closed.insert((socket, Interest::BOTH))
             }
         };
-        match socket.send_with_flags(unsent, libc::MSG_NOSIGNAL) {
-            Ok(sent) => drop(unsent.drain(..sent)),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-            Err(error) => return Err(error),
-        }
+        unsent.drain(..send(socket, unsent)?);
         self.poller.update(
             &*socket,
             flow as u64,
