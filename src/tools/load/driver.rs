@@ -1,34 +1,23 @@
-//! Paces requests, matches replies to them, and verifies and times each.
+//! Paces requests, matches replies to them, and times each.
 
 use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
+use super::conversation::{Conversation, Operation, Progress};
 use super::requests::RequestStream;
 use super::stopwatch::Stopwatch;
-use super::{Arrival, Keyspace, Options, Outcome, Verdict, Wire};
+use super::{Arrival, Command, Keyspace, Options, Outcome, Wire};
 use crate::protocol::{Framing, Sentinel, udp};
 use crate::server::host::process;
 
 const BURST: usize = 64;
 /// Well within the 65,536 request ids.
 const MAX_PENDING_PER_FLOW: usize = 16_384;
-const MAX_REFILLS: usize = 4096;
 const TIMEOUT_CHECKS: u64 = 10;
 const MILLISECOND: Duration = Duration::from_millis(1);
 /// A time slice ends after this much silence, although requests may still be unanswered.
 const QUIET: Duration = Duration::from_millis(10);
-
-enum Operation {
-    /// The keys not yet seen in the reply, last first, each with the least version that it may have.
-    Get(SmallVec<[(u32, u32); 2]>),
-    Set {
-        key: u32,
-        version: u32,
-    },
-}
 
 struct PendingRequest {
     operation: Operation,
@@ -50,8 +39,7 @@ struct Flow {
 
 pub struct Driver<'a> {
     options: &'a Options,
-    keyspace: &'a Keyspace,
-    requests: RequestStream,
+    conversation: Conversation<'a>,
     flows: Vec<Flow>,
     /// In a closed loop, the flow of each request that may be sent. With fewer requests in flight
     /// than flows, the flows take turns.
@@ -59,8 +47,6 @@ pub struct Driver<'a> {
     max_in_flight: usize,
     /// Flows whose connections are to be closed.
     finished: Vec<usize>,
-    /// Keys found missing, which an application would store again.
-    refills: VecDeque<u32>,
     /// A request that the wire had no room for.
     unsent: Option<Operation>,
     request: Vec<u8>,
@@ -81,13 +67,11 @@ impl<'a> Driver<'a> {
         let max_in_flight = options.in_flight.map_or(flows, |count| count as usize);
         Self {
             options,
-            keyspace,
-            requests,
+            conversation: Conversation::new(options, keyspace, requests),
             flows: (0..flows).map(|_| Flow::default()).collect(),
             credits: (0..max_in_flight.max(flows)).map(|credit| credit % flows).collect(),
             max_in_flight,
             finished: Vec::new(),
-            refills: VecDeque::new(),
             unsent: None,
             request: Vec::new(),
             issued: 0,
@@ -148,8 +132,8 @@ impl<'a> Driver<'a> {
     pub(super) fn await_replies(&mut self, wire: &mut dyn Wire) -> io::Result<()> {
         self.clock.start();
         self.drain(wire, Duration::MAX)?;
-        if let Some(Operation::Set { key, .. }) = self.unsent.take() {
-            self.keyspace.end_write(key, None);
+        if let Some(operation) = self.unsent.take() {
+            self.conversation.abandon(&operation);
         }
         Ok(())
     }
@@ -217,7 +201,10 @@ impl<'a> Driver<'a> {
                 self.credits.rotate_left(self.credits.len().min(1));
                 return MILLISECOND;
             }
-            let operation = self.unsent.take().unwrap_or_else(|| self.compose());
+            let operation = self.unsent.take().unwrap_or_else(|| {
+                self.request.clear();
+                self.conversation.compose(&mut self.request)
+            });
             if !wire.send(
                 flow,
                 self.flows[flow].first_id.wrapping_add(pending as u16),
@@ -241,40 +228,6 @@ impl<'a> Driver<'a> {
         Duration::ZERO
     }
 
-    /// Leaves the next request's bytes in `self.request`.
-    #[inline]
-    fn compose(&mut self) -> Operation {
-        self.request.clear();
-        let (mut key, write) = self.requests.next();
-        // Refills take every other request at most, so that reads go on.
-        let refill = if self.issued.is_multiple_of(2) { self.refills.pop_front() } else { None };
-        if let Some(key) = refill.or(write.then_some(key))
-            && let Some(version) = self.keyspace.begin_write(key)
-        {
-            self.keyspace.write_set(
-                key,
-                version,
-                self.options.value_size.of(key, version),
-                &mut self.request,
-            );
-            return Operation::Set { key, version };
-        }
-        let mut keys = SmallVec::new();
-        self.request.extend_from_slice(b"get");
-        loop {
-            self.request.push(b' ');
-            self.keyspace.write_key(key, &mut self.request);
-            keys.push((key, self.keyspace.min_version(key)));
-            if keys.len() == usize::from(self.options.multi_get) {
-                break;
-            }
-            key = self.requests.next().0;
-        }
-        self.request.extend_from_slice(b"\r\n");
-        keys.reverse();
-        Operation::Get(keys)
-    }
-
     #[inline]
     fn arrive(&mut self, flow: usize, arrival: Arrival<'_>, now: u64) {
         match arrival {
@@ -282,18 +235,26 @@ impl<'a> Driver<'a> {
             Arrival::Closed => self.lose_all(flow),
             Arrival::Bytes(bytes) => {
                 let mut unread = std::mem::take(&mut self.flows[flow].unread);
-                unread.extend_from_slice(bytes);
-                let mut used = 0;
-                while let Ok(Some((reply, len))) =
-                    Framing::Values.split(&unread[used..], &self.sentinel)
-                {
-                    self.message(flow, 0, reply, now);
-                    used += len;
+                if unread.is_empty() {
+                    unread.extend_from_slice(&bytes[self.replies(flow, bytes, now)..]);
+                } else {
+                    unread.extend_from_slice(bytes);
+                    unread.drain(..self.replies(flow, &unread, now));
                 }
-                unread.drain(..used);
                 self.flows[flow].unread = unread;
             }
         }
+    }
+
+    /// Takes the whole replies at the start of a stream's `bytes`, and returns their length.
+    #[inline]
+    fn replies(&mut self, flow: usize, bytes: &[u8], now: u64) -> usize {
+        let mut used = 0;
+        while let Ok(Some((reply, len))) = Framing::Values.split(&bytes[used..], &self.sentinel) {
+            self.message(flow, 0, reply, now);
+            used += len;
+        }
+        used
     }
 
     #[inline]
@@ -320,53 +281,18 @@ impl<'a> Driver<'a> {
 
     /// Verifies a whole reply, or one UDP message of it.
     #[inline]
-    fn message(&mut self, flow: usize, at: usize, mut message: &[u8], now: u64) {
+    fn message(&mut self, flow: usize, at: usize, message: &[u8], now: u64) {
         let Some(Some(pending)) = self.flows[flow].pending.get_mut(at) else {
             return self.outcome.wrong += 1;
         };
-        let may_refill = !self.options.no_preload
-            && self.options.longest_set() <= self.options.longest_request();
-        let outcome = &mut self.outcome;
-        let mut absent = |key: u32| {
-            outcome.absent += 1;
-            if may_refill && self.refills.len() < MAX_REFILLS {
-                self.refills.push_back(key);
-            }
-        };
-        match &mut pending.operation {
-            _ if self.options.expect_echo => {}
-            _ if message.starts_with(b"SERVER_ERROR") || message.starts_with(b"ERROR Too many") => {
-                self.outcome.errors += 1;
-                return self.finish(flow, at, None);
-            }
-            Operation::Set { .. } => outcome.wrong += u64::from(message != b"STORED\r\n"),
-            Operation::Get(keys) => {
-                let (mut stale, mut wrong) = (0, 0);
-                while let Some((name, value, rest)) = value_block(message) {
-                    while let Some(&(key, _)) =
-                        keys.last().filter(|(key, _)| !self.keyspace.is_key(*key, name))
-                    {
-                        keys.pop();
-                        absent(key);
-                    }
-                    let verdict = keys.pop().map_or(Verdict::Wrong, |(key, min_version)| {
-                        self.keyspace.verify(key, min_version, value)
-                    });
-                    stale += u64::from(verdict == Verdict::Stale);
-                    wrong += u64::from(verdict == Verdict::Wrong);
-                    message = rest;
-                }
-                if message == b"END\r\n" {
-                    keys.drain(..).for_each(|(key, _)| absent(key));
-                }
-                self.outcome.stale += stale;
-                self.outcome.wrong += wrong + u64::from(!matches!(message, b"" | b"END\r\n"));
-                if message.is_empty() {
-                    return;
-                }
-            }
+        if self.options.expect_echo {
+            return self.finish(flow, at, Some(now));
         }
-        self.finish(flow, at, Some(now));
+        match self.conversation.check(&mut pending.operation, message, &mut self.outcome) {
+            Progress::Partial => {}
+            Progress::Answered => self.finish(flow, at, Some(now)),
+            Progress::Failed => self.finish(flow, at, None),
+        }
     }
 
     /// `answered_at` is `None` for a request that is given up on.
@@ -385,14 +311,15 @@ impl<'a> Driver<'a> {
         if self.options.rate.is_none() {
             self.credits.push_back(index);
         }
-        if let Operation::Set { key, version } = pending.operation {
-            self.keyspace.end_write(key, answered_at.map(|_| version));
+        if answered_at.is_none() {
+            self.conversation.abandon(&pending.operation);
         }
         match answered_at {
             _ if !pending.is_measured => {}
             Some(now) => {
                 self.outcome.answered += 1;
-                self.outcome.sets += u64::from(matches!(pending.operation, Operation::Set { .. }));
+                self.outcome.sets += u64::from(pending.operation.command == Command::Set);
+                self.outcome.operations[pending.operation.command as usize] += 1;
                 self.outcome.latency.saturating_record(now.saturating_sub(pending.due));
             }
             None => self.outcome.lost += 1,
@@ -419,17 +346,4 @@ impl<'a> Driver<'a> {
             }
         }
     }
-}
-
-/// The key and value of the block at the start of `reply`, and what follows it.
-#[inline]
-fn value_block(reply: &[u8]) -> Option<(&[u8], &[u8], &[u8])> {
-    let reply = reply.strip_prefix(b"VALUE ")?;
-    let (key, rest) = reply.split_at(memchr::memchr(b' ', reply)?);
-    let rest = rest.strip_prefix(b" 0 ")?;
-    let (digits, rest) =
-        rest.split_at(rest.iter().take(10).position(|byte| !byte.is_ascii_digit())?);
-    let len = digits.iter().fold(0, |len, digit| len * 10 + usize::from(digit - b'0'));
-    let (value, rest) = rest.strip_prefix(b"\r\n")?.split_at_checked(len)?;
-    Some((key, value, rest.strip_prefix(b"\r\n")?))
 }

@@ -1,18 +1,13 @@
-//! Self-verifying keys and values, and the record of which writes were acknowledged.
-//!
-//! A value encodes its version and a checksum of key, version and length. A key has one write in
-//! flight at most, so its versions reach the server in order, and a read that returns less than
-//! what had been acknowledged when it was sent is stale.
+//! Self-verifying keys and values. A value encodes its version, and a checksum of key, version and
+//! length.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
-use std::time::Instant;
-
+use super::history::History;
+use super::{Command, Options, Ttls};
 use crate::tools::workload::mix;
 
 const STAMP: usize = 16;
-/// A write that was given up on may still arrive, so its key is left alone for this long.
-const LOST_WRITE_GRACE_SECONDS: u32 = 6;
-const WRITING: u32 = u32::MAX;
+/// No load stores the keys from this number on.
+pub(super) const NEVER_STORED: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -21,21 +16,17 @@ pub enum Verdict {
     Wrong,
 }
 
-#[derive(Default)]
-struct Record {
-    acknowledged: AtomicU32,
-    /// The second from which the key may be written.
-    free_from: AtomicU32,
-}
-
 pub struct Keyspace {
-    records: Box<[Record]>,
     /// What stands before a key's eight digits.
     prefix: Vec<u8>,
-    versions: AtomicU32,
-    /// Until then no record need be looked at, which spares a cache miss for each read.
-    was_written: AtomicBool,
-    created: Instant,
+    pub(super) history: History,
+}
+
+/// Appends a space and the number.
+#[inline]
+pub(super) fn write_number(number: impl itoa::Integer, out: &mut Vec<u8>) {
+    out.push(b' ');
+    out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
 }
 
 #[inline]
@@ -57,18 +48,21 @@ fn stamp(key: u32, version: u32, len: usize) -> ([[u8; 8]; 2], u8) {
 }
 
 impl Keyspace {
+    /// Keys that never expire.
     pub fn new(keys: u32, key_size: usize) -> Self {
-        Self {
-            records: (0..keys).map(|_| Record::default()).collect(),
-            prefix: format!("{:0<1$}", "xc:", key_size - 8).into(),
-            versions: 1.into(),
-            was_written: false.into(),
-            created: Instant::now(),
-        }
+        Self::with_ttls(keys, key_size, None)
     }
 
-    pub(super) fn len(&self) -> u32 {
-        self.records.len() as u32
+    /// Keys of a load's size and TTLs.
+    pub fn for_load(keys: u32, load: &Options) -> Self {
+        Self::with_ttls(keys, load.key_size.into(), load.ttl.clone())
+    }
+
+    fn with_ttls(keys: u32, key_size: usize, ttls: Option<Ttls>) -> Self {
+        Self {
+            prefix: format!("{:0<1$}", "xc:", key_size - 8).into(),
+            history: History::new(keys, ttls),
+        }
     }
 
     #[inline]
@@ -83,26 +77,28 @@ impl Keyspace {
             .is_some_and(|(prefix, digits)| *digits == hex(key) && prefix == self.prefix)
     }
 
-    pub fn write_set(&self, key: u32, version: u32, len: usize, out: &mut Vec<u8>) {
-        out.extend_from_slice(b"set ");
+    /// A set, an add, or a cas with its `unique`.
+    pub(super) fn write_storage(
+        &self,
+        command: Command,
+        key: u32,
+        version: u32,
+        len: usize,
+        unique: Option<u64>,
+        out: &mut Vec<u8>,
+    ) {
+        out.extend_from_slice(command.name().as_bytes());
+        out.push(b' ');
         self.write_key(key, out);
-        [" 0 0 ", itoa::Buffer::new().format(len), "\r\n"]
-            .iter()
-            .for_each(|part| out.extend_from_slice(part.as_bytes()));
+        out.extend_from_slice(b" 0");
+        write_number(self.history.ttl(key), out);
+        write_number(len, out);
+        unique.into_iter().for_each(|unique| write_number(unique, out));
+        out.extend_from_slice(b"\r\n");
         let ((start, filler), end) = (stamp(key, version, len), out.len() + len);
         out.extend_from_slice(start.as_flattened());
         out.resize(end, filler);
         out.extend_from_slice(b"\r\n");
-    }
-
-    /// The least version that a read sent now may return.
-    #[inline]
-    pub fn min_version(&self, key: u32) -> u32 {
-        if self.was_written.load(SeqCst) {
-            self.records[key as usize].acknowledged.load(SeqCst)
-        } else {
-            0
-        }
     }
 
     #[inline]
@@ -123,29 +119,6 @@ impl Keyspace {
             Verdict::Right
         }
     }
-
-    /// The version to write; `None` while an earlier write may be in flight.
-    pub fn begin_write(&self, key: u32) -> Option<u32> {
-        let now = self.created.elapsed().as_secs() as u32;
-        self.records[key as usize]
-            .free_from
-            .fetch_update(SeqCst, SeqCst, |from| (from <= now).then_some(WRITING))
-            .ok()?;
-        self.was_written.store(true, SeqCst);
-        Some(self.versions.fetch_add(1, SeqCst))
-    }
-
-    /// `acknowledged` is the version, if the server confirmed it.
-    pub fn end_write(&self, key: u32, acknowledged: Option<u32>) {
-        let record = &self.records[key as usize];
-        acknowledged.into_iter().for_each(|version| record.acknowledged.store(version, SeqCst));
-        let free_from = if acknowledged.is_some() {
-            0
-        } else {
-            self.created.elapsed().as_secs() as u32 + LOST_WRITE_GRACE_SECONDS
-        };
-        record.free_from.store(free_from, SeqCst);
-    }
 }
 
 #[cfg(test)]
@@ -156,7 +129,7 @@ mod tests {
     fn old_foreign_cut_and_damaged_values_are_told_apart() {
         let keyspace = Keyspace::new(2, 16);
         let mut set = Vec::new();
-        keyspace.write_set(1, 0x1f, 32, &mut set);
+        keyspace.write_storage(Command::Set, 1, 0x1f, 32, None, &mut set);
         let value = set
             .strip_prefix(b"set xc:0000000000001 0 0 32\r\n")
             .unwrap()

@@ -2,11 +2,15 @@
 
 mod af_xdp;
 mod af_xdp_tcp;
+mod command;
+mod conversation;
 mod driver;
+mod history;
 mod keyspace;
 mod options;
 mod outcome;
 mod requests;
+mod shares;
 mod sockets;
 mod stopwatch;
 
@@ -16,12 +20,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 
+pub use command::Command;
 pub use keyspace::{Keyspace, Verdict};
 pub use options::{Options, Transport, ValueSize};
 pub use outcome::Outcome;
+pub use shares::{Operations, Ttls};
 
 use crate::tools::report;
 use driver::Driver;
+use history::Effect;
 use requests::RequestStream;
 
 /// What a connection may have waiting to be sent.
@@ -63,7 +70,7 @@ pub fn run(options: &Options) -> Result<(String, bool)> {
         .flatten()
         .try_for_each(|path| report::check_writable(path))?;
     let requests = RequestStream::new(options)?;
-    let keyspace = Keyspace::new(requests.keys(), options.key_size.into());
+    let keyspace = Keyspace::for_load(requests.keys(), options);
     let mut generator = Generator::with_requests(options, &keyspace, requests)?;
     let progress = report::progress(None);
     if !options.no_preload {
@@ -158,15 +165,17 @@ pub fn preload(target: SocketAddr, keyspace: &Keyspace, size: ValueSize) -> Resu
     let (mut writer, mut reader) =
         (BufWriter::with_capacity(1 << 16, &stream), BufReader::new(&stream));
     let (mut request, mut reply) = (Vec::new(), String::new());
-    for first in (0..keyspace.len()).step_by(BATCH) {
-        let batch = first..keyspace.len().min(first.saturating_add(BATCH as u32));
-        for key in batch.clone() {
+    let history = &keyspace.history;
+    for first in (0..history.keys()).step_by(BATCH) {
+        let keys = first..history.keys().min(first.saturating_add(BATCH as u32));
+        let batch: Vec<_> = keys.map(|key| (key, history.expect(key, true))).collect();
+        for &(key, _) in &batch {
             request.clear();
-            keyspace.write_set(key, 0, size.of(key, 0), &mut request);
+            keyspace.write_storage(Command::Set, key, 0, size.of(key, 0), None, &mut request);
             writer.write_all(&request)?;
         }
         writer.flush()?;
-        for _ in batch {
+        for (key, expected) in batch {
             reply.clear();
             reader.read_line(&mut reply).with_context(|| {
                 format!("{target} stopped answering while the keys were stored")
@@ -176,6 +185,7 @@ pub fn preload(target: SocketAddr, keyspace: &Keyspace, size: ValueSize) -> Resu
                     "{target} answered a set with {reply:?}; give it more memory, or use fewer --keys or a smaller --value-size"
                 );
             }
+            history.end_renewal(key, &expected, Effect::Applied);
         }
     }
     Ok(())

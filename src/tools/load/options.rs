@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use clap::{Parser, ValueEnum, value_parser};
 
+use super::{Command, Operations, Ttls};
 use crate::protocol::udp;
 use crate::server::backend::Address;
 use crate::server::units;
@@ -72,6 +73,18 @@ pub struct Options {
     /// The share of Zipf requests that are sets
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share, conflicts_with = "trace")]
     pub writes: f64,
+    /// Operations and their shares, such as get:0.9,set:0.1; of get, gets, gat, touch, set, add, cas and delete
+    #[arg(long, value_name = "MIX", conflicts_with_all = ["trace", "writes"])]
+    pub operations: Option<Operations>,
+    /// A TTL, or TTLs and their shares of the keys, such as 60s:0.4,1h:0.6 [default: none]
+    #[arg(long, value_name = "MIX")]
+    pub ttl: Option<Ttls>,
+    /// The share of the keys in get, gets, gat and touch that are never stored
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share)]
+    pub absent: f64,
+    /// The share of deletes that are of keys never stored
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share)]
+    pub absent_deletes: f64,
     /// Seed for the Zipf requests
     #[arg(long, value_name = "N", default_value_t = 1)]
     pub seed: u64,
@@ -83,7 +96,7 @@ pub struct Options {
     /// Value length, or a range such as 32-1K. Staleness shows only from 16 bytes
     #[arg(long, value_name = "SIZE", default_value = "32")]
     pub value_size: ValueSize,
-    /// Keys in each get
+    /// Keys in each get, gets or gat
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
     pub multi_get: u16,
     /// Source ports or connections
@@ -113,6 +126,9 @@ pub struct Options {
     /// Do not store the keys first, nor again when they are found missing
     #[arg(long)]
     pub no_preload: bool,
+    /// The server has room for every key, so count a miss of one that must be there as wrong
+    #[arg(long, conflicts_with = "no_preload")]
+    pub no_evictions: bool,
     /// Print JSON
     #[arg(long)]
     pub json: bool,
@@ -149,7 +165,19 @@ impl Options {
             !self.reconnect || self.transport == Transport::Tcp,
             "--reconnect needs kernel sockets; give --transport tcp"
         );
-        let get = usize::from(self.multi_get) * (usize::from(self.key_size) + 1) + 5;
+        let has_ttl_mix = self.ttl.as_ref().is_some_and(|ttls| ttls.iter().count() > 1);
+        ensure!(
+            !(self.sends(Command::Gat) && self.multi_get > 1 && has_ttl_mix),
+            "a gat gives all its keys one TTL; give a single --ttl, or leave out --multi-get"
+        );
+        ensure!(
+            self.absent_deletes == 0.0 || self.sends(Command::Delete),
+            "--absent-deletes needs deletes; add delete to --operations"
+        );
+        let verb = if self.operations.is_some() { "gat 2592000" } else { "get" };
+        let get = verb.len() + usize::from(self.multi_get) * (usize::from(self.key_size) + 1) + 2;
+        let has_writes = has_writes
+            || Command::ALL.into_iter().any(|command| command.is_storage() && self.sends(command));
         let longest = if has_writes { get.max(self.longest_set()) } else { get };
         ensure!(
             longest <= self.longest_request(),
@@ -158,8 +186,15 @@ impl Options {
         Ok(())
     }
 
+    /// Whether `--operations` has the command.
+    pub fn sends(&self, command: Command) -> bool {
+        self.operations.iter().flat_map(Operations::iter).any(|(own, _)| own == command)
+    }
+
     pub(super) fn longest_set(&self) -> usize {
-        usize::from(self.key_size) + self.value_size.1 + 24
+        let ttl = if self.ttl.is_some() { 6 } else { 0 };
+        let unique = if self.sends(Command::Cas) { 21 } else { 0 };
+        usize::from(self.key_size) + self.value_size.1 + 24 + ttl + unique
     }
 
     pub(super) fn longest_request(&self) -> usize {

@@ -8,6 +8,7 @@ use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::IntervalLogWriterBuilder;
 use serde_json::{Value, json};
 
+use super::{Command, Verdict};
 use crate::server::units::brief;
 use crate::tools::report::TextTable;
 
@@ -19,15 +20,19 @@ const PERCENTILES: [(&str, f64); 6] =
 pub struct Outcome {
     pub sent: u64,
     pub answered: u64,
-    /// Answered requests that were writes.
+    /// Answered requests that were sets.
     pub sets: u64,
+    /// Answered requests, in the order of [`Command::ALL`].
+    pub operations: [u64; Command::ALL.len()],
     /// Requests without a whole, successful answer in time.
     pub lost: u64,
     /// Replies that no correct server would send.
     pub wrong: u64,
-    /// Values older than a write that had been acknowledged.
+    /// Items that an acknowledged write had replaced or deleted, or that had expired.
     pub stale: u64,
-    /// Keys that the server did not have.
+    /// Keys that a retrieval returned.
+    pub found: u64,
+    /// Keys that a retrieval did not return.
     pub absent: u64,
     /// `SERVER_ERROR` replies.
     pub errors: u64,
@@ -44,6 +49,8 @@ impl Default for Outcome {
             sent: 0,
             answered: 0,
             sets: 0,
+            operations: Default::default(),
+            found: 0,
             lost: 0,
             wrong: 0,
             stale: 0,
@@ -64,6 +71,18 @@ impl Outcome {
         self.answered as f64 / self.duration.as_secs_f64().max(1e-9)
     }
 
+    /// The share of the keys asked for that were not returned.
+    pub fn absent_share(&self) -> Option<f64> {
+        let asked = self.found + self.absent;
+        (asked > 0).then(|| self.absent as f64 / asked as f64)
+    }
+
+    #[inline]
+    pub(super) fn count(&mut self, verdict: Verdict) {
+        self.stale += u64::from(verdict == Verdict::Stale);
+        self.wrong += u64::from(verdict == Verdict::Wrong);
+    }
+
     pub fn microseconds(&self, quantile: f64) -> f64 {
         self.latency.value_at_quantile(quantile) as f64 / 1000.0
     }
@@ -76,7 +95,7 @@ impl Outcome {
         }
     }
 
-    fn counts(&self) -> [(&'static str, u64); 8] {
+    fn counts(&self) -> [(&'static str, u64); 9] {
         [
             ("sent", self.sent),
             ("answered", self.answered),
@@ -84,6 +103,7 @@ impl Outcome {
             ("lost", self.lost),
             ("wrong", self.wrong),
             ("stale", self.stale),
+            ("found", self.found),
             ("absent", self.absent),
             ("errors", self.errors),
         ]
@@ -95,6 +115,7 @@ impl Outcome {
             "requests_per_second": self.rate(),
             "offered_rate": self.offered_rate,
             "generator_was_limit": self.generator_was_limit(),
+            "operations": Value::from_iter(Command::ALL.map(|command| (command.name(), self.operations[command as usize]))),
             "latency_us": Value::from_iter(PERCENTILES.map(|(name, quantile)| (name, self.microseconds(quantile)))),
         });
         self.counts().into_iter().for_each(|(name, count)| document[name] = count.into());
