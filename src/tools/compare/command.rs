@@ -9,6 +9,7 @@ use clap::builder::PossibleValuesParser;
 use serde_json::json;
 
 use super::harness::Harness;
+use super::ratios::{self, GeometricMean};
 use super::results::Comparison;
 use super::server_under_test::ServerKind;
 use super::{output, scenarios};
@@ -19,8 +20,8 @@ const IDLE: &str = "idle";
 
 #[derive(Args, Clone, Debug)]
 pub struct Options {
-    /// Run just these scenarios
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(scenarios::all().iter().map(|scenario| scenario.name).chain([IDLE])))]
+    /// Run just these scenarios, or the groups `sockets` and `clusters`
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(scenarios::all().iter().map(|scenario| scenario.name).chain([IDLE]).chain(scenarios::GROUPS.map(|(name, _)| name))))]
     only: Vec<String>,
     /// Interleaved rounds of each
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
@@ -57,8 +58,11 @@ pub fn run(options: &Options) -> Result<String> {
     );
     let is_wanted =
         |name: &str| options.only.is_empty() || options.only.iter().any(|only| only == name);
-    let scenarios: Vec<_> =
-        scenarios::all().into_iter().filter(|scenario| is_wanted(scenario.name)).collect();
+    let mut scenarios = scenarios::all();
+    scenarios.retain(|scenario| {
+        is_wanted(scenario.name)
+            || scenarios::GROUPS.iter().any(|&(name, own)| own == scenario.sweep && is_wanted(name))
+    });
     let mut harness = Harness::new(if options.busy_poll { "--busy-poll" } else { "" })?;
     let locate = |path: &PathBuf| {
         path.canonicalize().with_context(|| {
@@ -99,11 +103,20 @@ pub fn run(options: &Options) -> Result<String> {
         )?;
     }
     if !options.json {
-        return Ok(format!("{}\n{}\n", output::table(&comparisons), notes.join("\n")));
+        return Ok(output::text(&comparisons, &notes));
     }
-    let scenario = |comparison: &Comparison| json!({"name": comparison.scenario.name, "offered_rate": comparison.offered_rate, "servers": comparison.results});
-    Ok(format!(
-        "{:#}\n",
-        json!({"scenarios": comparisons.iter().map(scenario).collect::<Vec<_>>(), "idle_core_share": idle})
-    ))
+    let scenario = |comparison: &Comparison| {
+        json!({
+            "name": comparison.scenario.name,
+            "offered_rate": comparison.offered_rate,
+            "servers": comparison.results,
+            "losses": ratios::losses(comparison),
+        })
+    };
+    let document = json!({
+        "scenarios": comparisons.iter().map(scenario).collect::<Vec<_>>(),
+        "clusters_geometric_mean": GeometricMean::of_clusters(&comparisons),
+        "idle_core_share": idle,
+    });
+    Ok(format!("{document:#}\n"))
 }

@@ -1,11 +1,13 @@
 //! The commands that put load on a lab: `demo`, `compare` and `soak`.
 
+mod clusters;
 mod command;
 mod core_time;
 pub mod demo;
 mod harness;
 mod idle_mode;
 mod output;
+mod ratios;
 pub mod reflector;
 mod results;
 mod scenarios;

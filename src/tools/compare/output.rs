@@ -1,7 +1,9 @@
 //! `compare`'s results as a table and as charts.
 
+use super::clusters;
+use super::ratios::{self, GeometricMean};
 use super::results::{Comparison, ServerResult};
-use super::scenarios::Sweep;
+use super::scenarios::{GROUPS, Sweep};
 use super::server_under_test::ServerKind;
 use crate::server::units::brief;
 use crate::tools::report::{Axis, Chart, HtmlPage, Series, TextTable, percent};
@@ -11,7 +13,19 @@ const LATENCY: Axis = Axis::log("microseconds", brief);
 const SERVERS: [ServerKind; 3] =
     [ServerKind::Appliance, ServerKind::Vanilla, ServerKind::Reflector];
 
-pub fn table(comparisons: &[Comparison]) -> TextTable {
+const RATIOS: &str = "The rate ratio is xdp-cache's requests a second over memcached's, and the CPU ratio is \
+    memcached's server time for a request over xdp-cache's. Each is a median, with the least and greatest round; under 1 is a loss.";
+
+pub fn text(comparisons: &[Comparison], notes: &[String]) -> String {
+    let mut parts = vec![table(comparisons).to_string(), notes.join("\n")];
+    if !comparisons.is_empty() {
+        parts.push(format!("\n{}", ratios::table(comparisons, false)));
+    }
+    parts.extend(GeometricMean::of_clusters(comparisons).map(|mean| mean.describe()));
+    parts.join("\n") + "\n"
+}
+
+fn table(comparisons: &[Comparison]) -> TextTable {
     let mut table = TextTable::new(&[
         "scenario",
         "server",
@@ -137,13 +151,45 @@ fn percentile_chart(comparison: &Comparison) -> Chart {
     )
 }
 
+fn add_ratios(page: &mut HtmlPage, comparisons: &[Comparison]) {
+    let mean = GeometricMean::of_clusters(comparisons).map(|mean| mean.describe());
+    let clusters = format!(
+        "{} Synthetic loads with each cluster's sizes, popularity, operations, TTLs and miss ratio, over TCP from AF_XDP. {}",
+        mean.unwrap_or_default(),
+        clusters::CREDIT
+    );
+    let sockets =
+        "These clients cost as much as the server and may not saturate it, so read the CPU ratio.";
+    let sections = [
+        (Some(Sweep::Clusters), "Twitter's clusters", clusters.as_str()),
+        (Some(Sweep::Sockets), "Operations from kernel TCP sockets", sockets),
+        (
+            None,
+            "Gets and sets",
+            "By transport, hit ratio, value size, share of sets and offered load.",
+        ),
+    ];
+    for (group, heading, explanation) in sections {
+        let is_member = |comparison: &&Comparison| {
+            let sweep = comparison.scenario.sweep;
+            GROUPS.iter().any(|&(_, own)| own == sweep).then_some(sweep) == group
+        };
+        let members: Vec<&Comparison> = comparisons.iter().filter(is_member).collect();
+        if !members.is_empty() {
+            page.section(heading, explanation);
+            page.table(&ratios::table(members, true));
+        }
+    }
+}
+
 pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> String {
     let method = format!(
         "Medians of {rounds} interleaved rounds over a veth in copy mode. The whole server side (softirq, xdp-cache, memcached) has one core and \
          the generator another. Where the machine allows, a closed loop runs both with idle cores sleeping and with them polling, and each \
-         server is credited with its faster mode. Every reply is checked. The reflector sends each request straight back, and is the limit of this path."
+         server is credited with its faster mode. Every reply is checked. The reflector sends each request straight back, and is the limit of this path. {RATIOS}"
     );
     let mut page = HtmlPage::new("xdp-cache compare", &method);
+    add_ratios(&mut page, comparisons);
     let has =
         |sweep: Sweep| comparisons.iter().any(|comparison| comparison.scenario.sweep == sweep);
     let sizes = lines(

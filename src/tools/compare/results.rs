@@ -29,7 +29,11 @@ pub struct ServerResult {
     pub requests_per_second: Spread,
     /// Its rate over vanilla memcached's in the same round.
     pub speed_up: Spread,
+    /// Vanilla memcached's CPU time for a request over its own, in the same round.
+    pub cpu_ratio: Spread,
     pub hit_ratio: Option<f64>,
+    /// The share of the keys asked for that were not returned.
+    pub absent_share: Option<f64>,
     pub cpu_us_per_request: f64,
     pub p50_us: f64,
     pub p99_us: f64,
@@ -85,7 +89,7 @@ impl Comparison {
 }
 
 impl ServerResult {
-    fn of(server: ServerKind, trial: &Trial, vanilla: &Trial) -> Option<Self> {
+    pub(super) fn of(server: ServerKind, trial: &Trial, vanilla: &Trial) -> Option<Self> {
         let ((idling, samples), (_, vanilla)) = trial.best().zip(vanilla.best())?;
         let median = |measure: &dyn Fn(&Sample) -> f64| {
             Spread::of(samples.iter().map(measure)).map(|spread| spread.median)
@@ -94,21 +98,24 @@ impl ServerResult {
             Some(_) => sample.outcome.generator_was_limit(),
             None => sample.busy_share() < SATURATED,
         };
+        let ratio = |of: &dyn Fn(&Sample, &Sample) -> f64| {
+            Spread::of(samples.iter().zip(vanilla).map(|(own, vanilla)| of(own, vanilla)))
+        };
         Some(Self {
             server,
             name: server.to_string(),
             requests_per_second: Spread::of_rates(samples)?,
-            speed_up: Spread::of(
-                samples
-                    .iter()
-                    .zip(vanilla)
-                    .map(|(own, vanilla)| own.outcome.rate() / vanilla.outcome.rate()),
-            )?,
+            speed_up: ratio(&|own, vanilla| own.outcome.rate() / vanilla.outcome.rate())?,
+            cpu_ratio: ratio(&|own, vanilla| {
+                vanilla.cpu_us_per_request() / own.cpu_us_per_request()
+            })?,
+            absent_share: Spread::of(
+                samples.iter().filter_map(|sample| sample.outcome.absent_share()),
+            )
+            .map(|spread| spread.median),
             hit_ratio: Spread::of(samples.iter().filter_map(|sample| sample.hit_ratio))
                 .map(|spread| spread.median),
-            cpu_us_per_request: median(&|sample| {
-                sample.busy_share() * 1e6 / sample.outcome.rate()
-            })?,
+            cpu_us_per_request: median(&Sample::cpu_us_per_request)?,
             p50_us: median(&|sample| sample.outcome.microseconds(0.5))?,
             p99_us: median(&|sample| sample.outcome.microseconds(0.99))?,
             p999_us: median(&|sample| sample.outcome.microseconds(0.999))?,
@@ -138,5 +145,7 @@ mod tests {
         let result = ServerResult::of(ServerKind::Appliance, &own, &vanilla).unwrap();
         let Spread { median, least, most } = result.speed_up;
         assert_eq!((result.idling, [least, median, most]), (IdleMode::Polling, [4.0, 5.0, 6.0]));
+        // Both cores were always busy, so CPU time is the inverse of the rate.
+        assert_eq!(result.cpu_ratio.median, 5.0);
     }
 }

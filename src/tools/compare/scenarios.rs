@@ -1,12 +1,18 @@
 //! What `compare` measures.
 
+use std::time::Duration;
+
+use super::clusters;
 use crate::tools::lab::SERVER;
 use crate::tools::load::{Options, Transport, ValueSize};
 
 /// A veth's ring has 256 slots.
 const IN_FLIGHT: u32 = 224;
+/// The bytes that a TCP segment carries on the lab's veth.
+const SEGMENT: usize = 1448;
+const DEFAULT_MEMORY: &str = "256M";
 
-/// The chart that a scenario is a point of.
+/// The chart or table that a scenario is part of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sweep {
     TcpHitRatio,
@@ -14,8 +20,13 @@ pub enum Sweep {
     ValueSize,
     WriteShare,
     Latency,
+    Sockets,
+    Clusters,
     Other,
 }
+
+/// The sweeps that `--only` takes by name.
+pub const GROUPS: [(&str, Sweep); 2] = [("sockets", Sweep::Sockets), ("clusters", Sweep::Clusters)];
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
@@ -44,6 +55,7 @@ fn udp_headline() -> Scenario {
         transport: Transport::Xdp,
         keys: 1_000_000,
         in_flight: Some(IN_FLIGHT),
+        no_evictions: true,
         ..Options::against(SERVER)
     };
     Scenario {
@@ -58,6 +70,84 @@ fn udp_headline() -> Scenario {
 }
 
 pub fn all() -> Vec<Scenario> {
+    [sweeps(), sockets(), clusters()].concat()
+}
+
+/// One kind of request at a time, from kernel TCP sockets.
+fn sockets() -> Vec<Scenario> {
+    let row = |name: &'static str, flows: u16, keys: u64, operation: &str| {
+        let base = udp_headline();
+        let load = Options {
+            transport: Transport::Tcp,
+            flows,
+            in_flight: None,
+            keys,
+            operations: Some(operation.parse().expect("the operation is valid")),
+            // Long replies overflow the veth's ring, and must outlast a retransmission.
+            timeout: Duration::from_secs(2),
+            ..base.load
+        };
+        Scenario {
+            name,
+            sweep: Sweep::Sockets,
+            load,
+            memory: DEFAULT_MEMORY,
+            warm_up_requests: 50_000,
+            ..base
+        }
+    };
+    let with = |mut scenario: Scenario, change: &dyn Fn(&mut Scenario)| {
+        change(&mut scenario);
+        scenario
+    };
+    let uncached = |s: &mut Scenario| (s.load.zipf, s.memory) = (0.0, "1M");
+    let multi_get = |name: &'static str, keys: u64| {
+        with(row(name, 16, keys, "get"), &|s| (s.load.multi_get, s.warm_up_requests) = (100, 2000))
+    };
+    let large = |name: &'static str, operation: &str, size: usize| {
+        with(row(name, 16, 500, operation), &|s| {
+            (s.load.value_size, s.warm_up_requests) = (ValueSize(size, size), 5000)
+        })
+    };
+    vec![
+        with(row("get-uncached", 64, 1_000_000, "get"), &uncached),
+        with(row("get-absent", 64, 10_000, "get"), &|s| {
+            (s.load.absent, s.warm_up_requests) = (1.0, 150_000)
+        }),
+        row("set-only", 64, 100_000, "set"),
+        with(row("gat-hot", 64, 1000, "gat"), &|s| {
+            s.load.ttl = Some("1440s".parse().expect("the TTL is valid"))
+        }),
+        multi_get("multi-get-hot", 1000),
+        with(multi_get("multi-get-uncached", 1_000_000), &uncached),
+        large("get-10k", "get", 10 << 10),
+        large("set-10k", "set", 10 << 10),
+        large("get-100k", "get", 100 << 10),
+        large("set-100k", "set", 100 << 10),
+    ]
+}
+
+fn clusters() -> Vec<Scenario> {
+    let [base, _] = headlines();
+    let scenario = |cluster: &clusters::Cluster| {
+        let load = cluster.load(&base.load);
+        // Each value takes this many of the ring's slots.
+        let segments = (usize::from(load.key_size) + load.value_size.1).div_ceil(SEGMENT) as u32;
+        let in_flight = IN_FLIGHT / segments;
+        Scenario {
+            name: cluster.name,
+            sweep: Sweep::Clusters,
+            load: Options { flows: in_flight as u16, in_flight: Some(in_flight), ..load },
+            memory: DEFAULT_MEMORY,
+            warm_up_requests: 500_000 / u64::from(segments),
+            ..base.clone()
+        }
+    };
+    clusters::ALL.iter().map(scenario).collect()
+}
+
+/// Gets and sets, varied in one way at a time.
+fn sweeps() -> Vec<Scenario> {
     let [tcp_base, base] = headlines();
     let with = |name: &'static str, sweep: Sweep, change: &dyn Fn(&mut Scenario)| {
         let mut scenario = Scenario { name, sweep, ..base.clone() };

@@ -106,23 +106,24 @@ impl<'a> ServerUnderTest<'a> {
     }
 }
 
-/// Starts the appliance and fills its cache by the fastest way, whatever is then measured.
+/// Starts the appliance and fills its cache: by the fastest way, unless the load is a mix of
+/// operations, whose requests may not fit a datagram.
 fn warm_appliance<'a>(
     testbed: &'a Testbed,
     binary: &Path,
     scenario: &Scenario,
 ) -> Result<Appliance<'a>> {
     let appliance = testbed.start_appliance(binary, scenario.memory)?;
-    let load = Options {
-        transport: Transport::Xdp,
+    let mut load = Options {
         warm_up: Duration::ZERO,
         requests: Some(scenario.warm_up_requests),
-        in_flight: scenario.load.in_flight.or(Some(200)),
-        flows: 64,
-        reconnect: false,
         seed: 2,
         ..scenario.load.clone()
     };
+    if load.operations.is_none() {
+        (load.transport, load.flows, load.reconnect) = (Transport::Xdp, 64, false);
+        load.in_flight = load.in_flight.or(Some(200));
+    }
     let mut generator = testbed.open_generator(&load)?;
     check(&testbed.as_client(|| generator.run(&mut || {}))?)?;
     Ok(appliance)

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use super::reflector;
 use crate::server::host::process;
 use crate::tools::lab::{self, Appliance, Lab, Process, SERVER};
-use crate::tools::load::{self, Generator, Keyspace, Options, ValueSize};
+use crate::tools::load::{self, Command, Generator, Keyspace, Options, ValueSize};
 
 #[derive(Clone, Copy)]
 pub struct Cores {
@@ -17,13 +17,14 @@ pub struct Cores {
 
 pub struct Testbed {
     // Before the lab, so that it ends first.
-    _memcached: Process,
+    memcached: Option<Process>,
     lab: Lab,
     pub cores: Cores,
     appliance_arguments: String,
     keyspace: Keyspace,
-    /// The number of keys that memcached holds, and their values' size.
-    stored: Option<(u64, ValueSize)>,
+    /// The number of keys that memcached holds, their size and their values', unless a load may
+    /// have removed some.
+    stored: Option<(u64, u8, ValueSize)>,
 }
 
 impl Testbed {
@@ -31,25 +32,36 @@ impl Testbed {
         let lab = Lab::new(1)?;
         // Or a client that keeps reconnecting would measure its own shortage of ports.
         lab.client.enter(|| std::fs::write("/proc/sys/net/ipv4/tcp_max_tw_buckets", "0"))?;
-        Ok(Self {
-            // A thread for each core that it has.
-            _memcached: lab.memcached("-t 1 -m 1024", Some(cores.server))?,
+        let mut testbed = Self {
+            memcached: None,
             lab,
             cores,
             appliance_arguments: appliance_arguments.into(),
             keyspace: Keyspace::new(0, 16),
             stored: None,
-        })
+        };
+        testbed.start_memcached()?;
+        Ok(testbed)
     }
 
-    /// Gives memcached the keys of a load, unless it has them.
+    /// Starts a memcached with just the keys of a load, unless one is running.
     pub fn store_keys(&mut self, load: &Options) -> Result<()> {
-        let contents = Some((load.keys, load.value_size));
-        if self.stored != contents {
-            self.keyspace = Keyspace::new(load.keys as u32, load.key_size.into());
+        let is_lasting = load.ttl.is_none() && !load.sends(Command::Delete);
+        let contents = is_lasting.then_some((load.keys, load.key_size, load.value_size));
+        if contents.is_none() || self.stored != contents {
+            self.start_memcached()?;
+            self.keyspace = Keyspace::for_load(load.keys as u32, load);
             self.lab.client.enter(|| load::preload(SERVER, &self.keyspace, load.value_size))?;
             self.stored = contents;
         }
+        Ok(())
+    }
+
+    /// A new one, since memory that an old one has given to one size of value stays with that size.
+    fn start_memcached(&mut self) -> Result<()> {
+        self.memcached = None;
+        // A thread for each core that it has, and room never to evict.
+        self.memcached = Some(self.lab.memcached("-t 1 -m 2048", Some(self.cores.server))?);
         Ok(())
     }
 

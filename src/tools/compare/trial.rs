@@ -23,6 +23,11 @@ impl Sample {
         self.share(self.busy_seconds)
     }
 
+    /// The whole server side's.
+    pub fn cpu_us_per_request(&self) -> f64 {
+        self.busy_share() * 1e6 / self.outcome.rate()
+    }
+
     pub fn stolen_share(&self) -> f64 {
         self.share(self.stolen_seconds)
     }
@@ -101,6 +106,7 @@ pub mod tests {
                 duration: Duration::from_secs(1),
                 ..Outcome::default()
             },
+            busy_seconds: 1.0,
             ..Sample::default()
         };
         let mut trial = Trial::default();

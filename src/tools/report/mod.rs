@@ -57,15 +57,25 @@ pub fn progress(total: Option<u64>) -> ProgressBar {
 pub struct TextTable {
     header: Vec<String>,
     rows: Vec<Vec<String>>,
+    /// Rows that stand out in a page.
+    highlighted: Vec<usize>,
 }
 
 impl TextTable {
     pub fn new(header: &[&str]) -> Self {
-        Self { header: header.iter().map(|&name| name.into()).collect(), rows: Vec::new() }
+        Self {
+            header: header.iter().map(|&name| name.into()).collect(),
+            rows: Vec::new(),
+            highlighted: Vec::new(),
+        }
     }
 
     pub fn row(&mut self, cells: impl IntoIterator<Item = String>) {
         self.rows.push(cells.into_iter().collect());
+    }
+
+    pub fn highlight_last_row(&mut self) {
+        self.highlighted.extend(self.rows.len().checked_sub(1));
     }
 }
 
@@ -103,20 +113,26 @@ impl HtmlPage {
     }
 
     pub fn table(&mut self, table: &TextTable) {
-        let row = |tag: &str, cells: &[String]| {
+        let row = |tag: &str, cells: &[String], is_highlighted: bool| {
             format!(
-                "<tr>{}</tr>\n",
+                "<tr{}>{}</tr>\n",
+                if is_highlighted { " class=\"highlight\"" } else { "" },
                 cells
                     .iter()
                     .map(|cell| format!("<{tag}>{}</{tag}>", escape(cell)))
                     .collect::<String>()
             )
         };
-        let rows: String = table.rows.iter().map(|cells| row("td", cells)).collect();
+        let rows: String = table
+            .rows
+            .iter()
+            .enumerate()
+            .map(|(at, cells)| row("td", cells, table.highlighted.contains(&at)))
+            .collect();
         let _ = writeln!(
             self.body,
             "<div class=\"scroll\"><table>\n{}{rows}</table></div>",
-            row("th", &table.header)
+            row("th", &table.header, false)
         );
     }
 
