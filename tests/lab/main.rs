@@ -13,6 +13,7 @@ mod hosts;
 mod limits;
 mod monitoring;
 mod observability;
+mod operations;
 mod ordering;
 mod restart;
 mod security;

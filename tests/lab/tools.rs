@@ -218,6 +218,26 @@ fn demo_and_compare_report_on_every_server() {
 }
 
 #[test]
+fn compare_gives_a_clusters_ratios_and_its_production_miss_ratio() {
+    let lab = lab!();
+    let page = tempfile::NamedTempFile::new().unwrap();
+    let arguments = "compare --only cluster-49 --rounds 1 --duration 600ms --html";
+    let result = json(&lab.client, &format!("{arguments} {}", page.path().display()));
+    let (scenario, mean) = (&result["scenarios"][0], &result["clusters_geometric_mean"]);
+    let number = |value: &Value| value.as_f64().unwrap();
+    let [vanilla, own] = [0, 1].map(|server| &scenario["servers"][server]);
+    let cpu_ratio = number(&vanilla["cpu_us_per_request"]) / number(&own["cpu_us_per_request"]);
+    for reported in [&own["cpu_ratio"]["median"], &mean["cpu_ratio"]] {
+        assert!((number(reported) / cpu_ratio - 1.0).abs() < 1e-6, "{result}");
+    }
+    // Twitter's figure is 0.1273.
+    assert!((0.05..0.25).contains(&number(&vanilla["absent_share"])), "{result}");
+    let page = std::fs::read_to_string(&page).unwrap();
+    assert!(page.contains("Geometric mean") && page.contains("CC BY 4.0"));
+    assert_eq!(page.contains("LOSS"), scenario["losses"][0].is_string());
+}
+
+#[test]
 fn no_time_passes_for_requests_between_a_loads_slices() {
     let lab = lab!();
     let memcached = memcached(&lab);
