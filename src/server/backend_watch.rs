@@ -27,6 +27,7 @@ const SHORT_INTERVAL: Duration = Duration::from_millis(50);
 const INTERVAL_PER_CONNECTION: Duration = Duration::from_micros(10);
 /// For connections and datagrams that reached memcached's sockets just before steering began.
 const SETTLING_TIME: Duration = Duration::from_millis(50);
+const LISTENER_READINGS: usize = 10;
 
 pub struct BackendWatch {
     probe: Option<Probe>,
@@ -111,10 +112,8 @@ impl BackendWatch {
             None => {
                 let mut probe = Probe::connect(&self.status.context.connector)?;
                 let settings = probe.settings()?;
-                if self.steered.is_some() && !probe.is_direct()? {
-                    return Err(ProbeError::from(
-                        "it has come back behind a forwarder or NAT, through which writes can bypass the relay; run it on this host's network",
-                    ));
+                if let Some(steered) = &self.steered {
+                    check_listeners(&mut probe, steered)?;
                 }
                 let general = probe.stats("")?;
                 self.status.context.shared.statistics.connected(|name| general.count(name));
@@ -136,11 +135,6 @@ impl BackendWatch {
 
     fn check_connections(&mut self, probe: &mut Probe) -> Result<(), ProbeError> {
         let sockets = probe.sockets()?;
-        if self.steered.as_ref().is_some_and(|steered| *steered != sockets.endpoints) {
-            return Err(ProbeError::from(
-                "it has come back on other addresses or transports; start xdp-cache again",
-            ));
-        }
         let foreign = sockets.foreign(&self.status.context.connector.own_ends(), &self.bypassing);
         let [seen, bypassed] = [&self.foreign, &self.bypassing]
             .map(|peers| peers.iter().map(ServerConnection::id).collect::<HashSet<_>>());
@@ -195,4 +189,21 @@ impl BackendWatch {
             (unchanged, _) => self.pause = unchanged,
         }
     }
+}
+
+/// Whether a memcached that has come back is still steered. Its listeners last as long as it does.
+fn check_listeners(probe: &mut Probe, steered: &[Endpoint]) -> Result<(), ProbeError> {
+    if !probe.is_direct()? {
+        return Err(ProbeError::from(
+            "it has come back behind a forwarder or NAT, through which writes can bypass the relay; run it on this host's network",
+        ));
+    }
+    // memcached lists its sockets without a lock, so one reading may be wrong.
+    for _ in 0..LISTENER_READINGS {
+        if probe.sockets()?.endpoints == steered {
+            return Ok(());
+        }
+        sleep(SHORT_INTERVAL);
+    }
+    Err("it has come back on other addresses or transports; start xdp-cache again".into())
 }

@@ -95,6 +95,11 @@ impl Sockets {
                 });
             }
         }
+        // A connection that memcached is still setting up reads as a listener on its own address.
+        let listeners = sockets.endpoints.clone();
+        sockets.endpoints.retain(|own| {
+            !listeners.iter().any(|other| other != own && other.covers(own.address))
+        });
         let udp_port = settings.number("udpport").and_then(|port| u16::try_from(port).ok());
         let udp_endpoints = udp_readings.into_iter().map(|reading| {
             reading.into_iter().flatten().find(|own| sockets.may_have_udp(own, udp_port))
@@ -156,6 +161,17 @@ mod tests {
         let sockets = Sockets::of(&Stats::parse(conns.as_bytes()), &Stats::default()).unwrap();
         let foreign = sockets.foreign(&["127.0.0.1:4000".parse().ok()], &[]);
         assert!(matches!(foreign[..], [ServerConnection { descriptor: 8, .. }]));
+    }
+
+    #[test]
+    fn a_connection_that_is_being_set_up_is_not_taken_for_a_listener() {
+        let listener = |fd, own| format!("STAT {fd}:addr {own}\nSTAT {fd}:state conn_listening\n");
+        let conns = listener(3, "tcp:0.0.0.0:11211")
+            + &listener(4, "tcp:127.0.0.1:11212")
+            + &listener(9, "tcp:127.0.0.1:11211");
+        let sockets = Sockets::of(&Stats::parse(conns.as_bytes()), &Stats::default()).unwrap();
+        let found: Vec<String> = sockets.endpoints.iter().map(ToString::to_string).collect();
+        assert_eq!(found, ["tcp:0.0.0.0:11211", "tcp:127.0.0.1:11212"]);
     }
 
     #[test]

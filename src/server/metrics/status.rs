@@ -116,6 +116,9 @@ impl Status {
                 "serving uncached: {} connections made to memcached before the start bypass the relay; close them, or start with --take-over",
                 health.bypassing
             ))
+        } else if !self.all_have_reported_since(&mut Vec::new()) {
+            // A thread empties the cache as it makes its links.
+            Some("starting".into())
         } else if !self.backend_is_up() {
             Some("memcached is down or does not answer".into())
         } else {
