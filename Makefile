@@ -5,7 +5,7 @@ LAB := memcached iproute2 ethtool nftables
 TESTS := libmemcached-tools python3-pymemcache nutcracker prometheus tcpdump iputils-ping openssl systemd dpkg-dev
 VM := busybox-static cpio kmod debian-archive-keyring
 # As in tests/lab/tcp_path.rs.
-ON_BOTH_PATHS := backpressure:: clients:: consistency:: differential:: faults:: limits:: monitoring:: ordering::
+ON_BOTH_PATHS := backpressure:: caching:: clients:: consistency:: differential:: faults:: limits:: monitoring:: ordering::
 BINARY := $(or $(CARGO_TARGET_DIR),target)/release/xdp-cache
 comma := ,
 # Only the test binaries run as root, so that nothing in target/ comes to belong to it.

@@ -34,10 +34,17 @@ fn parts(c: &mut Criterion) {
     let layout = parse_frame(&buffer[..len]).unwrap();
     let (shared, keys) = common::filled(1 << 20, 256);
     let (mut engine, key) = (Engine::new(shared.clone()), common::key(keys[0]));
+    let format = ReplyFormat::Classic { cas: false, last: true };
     c.bench_function("probe", |b| {
-        b.iter(|| engine.look_up(shared.table.key(black_box(&key)), Timestamp(0)).unwrap().flags)
+        b.iter(|| match engine.look_up(shared.table.key(black_box(&key)), &format, Timestamp(0)) {
+            Cached::Hit(Some(item)) => item.flags,
+            _ => panic!("the key is cached"),
+        })
     });
-    let item = engine.look_up(shared.table.key(&key), Timestamp(0)).unwrap();
+    let Cached::Hit(Some(item)) = engine.look_up(shared.table.key(&key), &format, Timestamp(0))
+    else {
+        panic!("the key is cached")
+    };
     c.bench_function("rewrite", |b| {
         b.iter(|| {
             let mut room = &mut buffer[layout.payload().start + udp::HEADER..];
@@ -104,9 +111,15 @@ fn batches(c: &mut Criterion) {
     }
 }
 
-/// A miss that displaces an entry: frame in, fetch out, answer in, frame out.
+/// A miss that displaces an entry, and one that bypasses the cache.
 fn misses(c: &mut Criterion) {
-    c.bench_function("miss", |b| {
+    miss(c, "miss", false);
+    miss(c, "miss-bypassed", true);
+}
+
+/// Frame in, fetch out, answer in, frame out.
+fn miss(c: &mut Criterion, name: &str, bypasses: bool) {
+    c.bench_function(name, |b| {
         let (mut engine, mut responder, mut memory) = (
             Engine::new(common::filled(9 << 20, 97_000).0),
             Responder::default(),
@@ -117,6 +130,7 @@ fn misses(c: &mut Criterion) {
         let (path, mut unseen, mut answers) = (common::path(), 1_u64 << 32.., Vec::new());
         let mut round = || {
             common::write_gets(&path, &mut frames, || unseen.next().unwrap());
+            engine.bypass_cache(bypasses, BATCH as u32);
             let started = Instant::now();
             responder.respond(&mut engine, &mut frames, Timestamp(0));
             let asking = started.elapsed();

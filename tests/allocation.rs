@@ -28,7 +28,8 @@ fn a_batch_of_misses_allocates_nothing() {
         (Engine::new(shared), Responder::default(), vec![[0; common::FRAME]; BATCH]);
     let mut frames: Vec<Frame> = memory.iter_mut().map(|buffer| Frame { buffer, len: 0 }).collect();
     let (path, mut unseen, mut answers) = (common::path(), 1_u64 << 32.., Vec::new());
-    let mut round = || {
+    let mut round = |bypasses| {
+        engine.bypass_cache(bypasses, BATCH as u32);
         common::write_gets(&path, &mut frames, || unseen.next().unwrap());
         responder.respond(&mut engine, &mut frames, Timestamp(0));
         common::answer_fetches(&mut engine, &mut answers);
@@ -37,6 +38,9 @@ fn a_batch_of_misses_allocates_nothing() {
             BATCH
         );
     };
-    round();
-    assert_eq!(allocation_counter::measure(|| (0..500).for_each(|_| round())).count_total, 0);
+    for bypasses in [false, true] {
+        round(bypasses);
+        let allocations = allocation_counter::measure(|| (0..500).for_each(|_| round(bypasses)));
+        assert_eq!(allocations.count_total, 0);
+    }
 }

@@ -15,6 +15,7 @@ mod cache {
     pub mod seqlock;
     pub mod shard;
     pub mod table;
+    pub mod value_log;
     pub mod writer;
 
     pub mod sync {
@@ -46,6 +47,7 @@ use std::sync::Arc;
 
 use cache::entry::{MAX_VALUE, Meta};
 use cache::table::{Key, Lookup, Table};
+use cache::value_log::ValueLog;
 use loom::sync::atomic::{AtomicU8, Ordering::*};
 use loom::thread::Builder;
 
@@ -66,6 +68,8 @@ fn table(ways: usize) -> Table {
         set_words,
         capacity,
         shard_words: set_words + capacity,
+        block_words: ENTRY_WORDS,
+        lent_blocks: 1,
     };
     Table::new(geometry, 0).unwrap()
 }
@@ -214,5 +218,50 @@ fn a_read_never_sees_an_entry_torn_by_compaction() {
         },
         |_| {},
         |table| assert!(matches!(read(table), None | Some(1)), "another key's value"),
+    );
+}
+
+#[test]
+fn of_two_overlapping_writes_the_loser_is_never_cached() {
+    fn write<const VERSION: u8>(system: &System) {
+        let (hold, write_version) = system.table.hold_and_edit(KEY, |_| None);
+        *system.memcached.lock().unwrap() = VERSION;
+        system.table.release(hold);
+        if let Some(write_version) = write_version {
+            let meta = Meta { expires: 9, cas: VERSION.into(), ..Meta::default() };
+            system.table.fill(KEY, write_version, meta, &[VERSION; 9]);
+        }
+        system.acknowledged.fetch_add(1, AcqRel);
+    }
+    explore(
+        || System { table: table(1), memcached: 0.into(), acknowledged: AtomicU8::new(0) },
+        write::<1>,
+        write::<2>,
+        |system| {
+            if system.acknowledged.load(Acquire) == 2 {
+                let stored = *system.memcached.lock().unwrap();
+                assert!(read(&system.table).is_none_or(|version| version == stored));
+            }
+        },
+    );
+}
+
+/// The log has room for one value, and the block that it returns goes to an entry.
+#[test]
+fn a_read_of_the_log_never_sees_a_later_value_or_entry() {
+    explore(
+        || {
+            let (table, log) = (table(2), ValueLog::default());
+            let extent = log.append(&table, &[1; 32]).unwrap();
+            (table, log, extent)
+        },
+        |(table, log, _)| _ = log.append(table, &[2; 32]),
+        |(table, log, _)| {
+            (0..2).for_each(|_| log.start_over(table));
+            [KEY, OTHER].into_iter().for_each(|key| fill(table, key, || 7));
+        },
+        |(table, log, extent)| {
+            assert!(log.read(table, *extent, &mut Vec::new()).is_none_or(|value| value == [1; 32]));
+        },
     );
 }

@@ -6,7 +6,7 @@ use super::sync::{AtomicU64, Ordering::Relaxed};
 
 /// The longest key that is cached.
 pub const MAX_KEY: usize = 250;
-/// The longest value that is cached.
+/// The longest value that an entry holds.
 pub const MAX_VALUE: usize = 4096;
 
 /// Where a read leaves the value.
@@ -25,7 +25,7 @@ pub struct Meta {
     pub cas: u64,
     pub flags: u32,
     /// Bits of the caller's own.
-    pub marks: u8,
+    pub marks: u16,
 }
 
 /// The words that an entry takes.
@@ -43,7 +43,7 @@ fn tail_word(bytes: &[u8]) -> u64 {
     }
 }
 
-fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
+pub fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
     let (whole, rest) = bytes.as_chunks();
     for (word, chunk) in words.iter().zip(whole) {
         word.store(u64::from_le_bytes(*chunk), Relaxed);
@@ -54,7 +54,7 @@ fn store_bytes(words: &[AtomicU64], bytes: &[u8]) {
 }
 
 #[inline]
-fn load_bytes(words: &[AtomicU64], out: &mut [u8]) {
+pub fn load_bytes(words: &[AtomicU64], out: &mut [u8]) {
     for (word, chunk) in words.iter().zip(out.as_chunks_mut().0) {
         *chunk = word.load(Relaxed).to_le_bytes();
     }
@@ -109,8 +109,15 @@ impl<'a> Entry<'a> {
             expires: self.sizes >> 24,
             cas: self.words[1].load(Relaxed),
             flags: (third >> 32) as u32,
-            marks: (third >> 16) as u8,
+            marks: (third >> 16) as u16,
         }
+    }
+
+    /// Changes the expiry and the marks.
+    pub fn edit(self, meta: Meta) {
+        self.words[0].store(meta.expires.min(LATEST) << 24 | self.sizes & 0xff_ffff, Relaxed);
+        let rest = self.words[2].load(Relaxed) & !(0xffff << 16);
+        self.words[2].store(rest | u64::from(meta.marks) << 16, Relaxed);
     }
 
     /// The slot that points here; `None` once the entry is garbage.

@@ -13,6 +13,9 @@ const NOMINAL_WORDS: usize = entry::words(16, 32);
 /// A shard's seqlock, mutex, counters and allocator headers, rounded up.
 pub const SHARD_OVERHEAD: usize = 256;
 pub const HOLD_STRIPES_PER_SHARD: usize = 64;
+const BLOCK_WORDS: usize = 512;
+/// A little over half of a shard's capacity.
+const LENT_BLOCKS: usize = 5;
 
 /// The dimensions of a table.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +31,9 @@ pub struct Geometry {
     pub capacity: usize,
     /// Words in a shard: headers, capacity, and slack that makes compaction rare.
     pub shard_words: usize,
+    /// Words in a block that a shard lends to the log of large values, and the most that it lends.
+    pub block_words: usize,
+    pub lent_blocks: usize,
 }
 
 impl Geometry {
@@ -46,6 +52,8 @@ impl Geometry {
             set_words,
             capacity,
             shard_words,
+            block_words: BLOCK_WORDS,
+            lent_blocks: LENT_BLOCKS,
         };
         Ok(Self { shards: config.memory / one.bytes(), ..one })
     }
@@ -55,6 +63,11 @@ impl Geometry {
         let (_, policy_bytes) = self.policy.sets(0, self.params).extent();
         let words = self.shard_words + HOLD_STRIPES_PER_SHARD;
         self.shards * (words * 8 + self.sets * policy_bytes + SHARD_OVERHEAD)
+    }
+
+    /// The most that the log of large values may borrow.
+    pub fn log_words(&self) -> usize {
+        (self.shards * self.lent_blocks * self.block_words).min(u32::MAX as usize)
     }
 
     /// How many entries of this size fit.

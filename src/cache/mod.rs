@@ -21,6 +21,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod through;
+mod value_log;
 mod writer;
 
 pub use api::Cache;
@@ -31,9 +32,10 @@ pub use holds::{Hold, Pause, WriteVersion};
 pub use sync::{prefetch, prefetch_range};
 pub use table::{Key, Lookup, Table};
 pub use through::{Store, Through};
+pub use value_log::{Extent, MAX_LARGE_VALUE, ValueLog};
 
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::policy::{Access, MAX_WAYS, Params, Sets, Way};
-    pub use super::{Geometry, Lookup, MAX_VALUE, Meta, Table};
+    pub use super::{Geometry, Lookup, MAX_LARGE_VALUE, MAX_VALUE, Meta, Table};
 }

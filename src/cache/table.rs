@@ -61,6 +61,8 @@ pub struct Table {
     /// Secret, so that clients cannot aim keys at one set.
     hasher: SeedableRandomState,
     entry_count: CachePadded<EntryCount>,
+    /// About the latest of the shards' [`ShardState::lost_until`].
+    lost_until: AtomicU64,
 }
 
 impl Table {
@@ -94,6 +96,7 @@ impl Table {
                 size: AtomicU64::new(0),
                 peak: AtomicU64::new(0),
             }),
+            lost_until: AtomicU64::new(0),
         })
     }
 
@@ -252,24 +255,50 @@ impl Table {
         if self.holds.write_version(key.hash) != Some(write_version) {
             return false;
         }
-        self.change(key.hash, &mut state, write_version.epoch(), |writer| {
+        self.change(self.shard_of(key.hash).0, &mut state, write_version.epoch(), |writer| {
             writer.store(key.hash, key.bytes, meta, value)
         })
     }
 
     /// Drops the key's entry and refuses fills for it until [`Table::release`].
     pub fn hold(&self, key: Key<'_>) -> Hold {
-        let hold = self.holds.hold(key.hash);
+        self.hold_and_edit(key, |_| None).0
+    }
+
+    /// As [`Table::hold`], but the entry stays if `edit` returns an expiry and marks for it. With
+    /// the write version, the holder can fill in what it wrote once it has released the key.
+    pub fn hold_and_edit(
+        &self,
+        key: Key<'_>,
+        edit: impl FnOnce(Meta) -> Option<Meta>,
+    ) -> (Hold, Option<WriteVersion>) {
+        let held = self.holds.hold(key.hash);
         let mut state = self.lock(key.hash);
         let location = self.locate(key.hash);
-        if let Some((way, _)) = location.shard.find(location.set, key.hash, key.bytes)
+        if let Some((way, entry)) = location.shard.find(location.set, key.hash, key.bytes)
             && location.epoch == self.holds.epoch()
+            && let edited = edit(entry.meta())
+            && edited != Some(entry.meta())
         {
-            self.change(key.hash, &mut state, location.epoch, |writer| {
-                writer.remove(location.set_index, way)
+            self.change(location.index, &mut state, location.epoch, |writer| match edited {
+                Some(meta) => entry.edit(meta),
+                None => writer.remove(location.set_index, way),
             });
         }
-        hold
+        held
+    }
+
+    /// Drops the entry of the key with this hash, and perhaps another of its set.
+    pub fn remove(&self, hash: u64) {
+        let mut state = self.lock(hash);
+        let location = self.locate(hash);
+        while let ways @ 1.. = location.set.matching(shard::tag(hash))
+            && location.epoch == self.holds.epoch()
+        {
+            self.change(location.index, &mut state, location.epoch, |writer| {
+                writer.remove(location.set_index, ways.trailing_zeros() as Way)
+            });
+        }
     }
 
     /// Returns whether the key is now free of holds.
@@ -323,34 +352,64 @@ impl Table {
         (total, bytes)
     }
 
+    /// Whether an entry that would be served at millisecond `now` has been lost for want of room.
+    pub fn is_overflowing(&self, now: u64) -> bool {
+        now < self.lost_until.load(Relaxed)
+    }
+
+    /// Takes a block from the entries for the log, which borrows them in the order of their numbers.
+    pub(super) fn lend_block(&self, number: usize) {
+        let index = number % self.geometry.shards;
+        let mut state = self.lock_shard(index);
+        self.change(index, &mut state, self.holds.epoch(), |writer| writer.lend_block());
+    }
+
+    /// Only the block that was lent last.
+    pub(super) fn return_block(&self, number: usize) {
+        self.lock_shard(number % self.geometry.shards).lent_words -= self.geometry.block_words;
+    }
+
+    pub(super) fn block(&self, number: usize) -> &[AtomicU64] {
+        let Geometry { shards, block_words, .. } = self.geometry;
+        let arena = Shard::new(&self.words, &self.geometry, number % shards).arena();
+        &arena[arena.len() - (number / shards + 1) * block_words..][..block_words]
+    }
+
     fn lock(&self, hash: u64) -> MutexGuard<'_, ShardState> {
-        self.states[self.shard_of(hash).0].0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.lock_shard(self.shard_of(hash).0)
+    }
+
+    fn lock_shard(&self, index: usize) -> MutexGuard<'_, ShardState> {
+        self.states[index].0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn change<T>(
         &self,
-        hash: u64,
+        index: usize,
         state: &mut ShardState,
         epoch: u32,
         edit: impl FnOnce(&mut Writer<'_, SeedableRandomState>) -> T,
     ) -> T {
-        let location = self.locate(hash);
-        let seqlock = &location.header.seqlock;
+        let seqlock = &self.headers[index].seqlock;
         let mut writer = Writer {
-            shard: location.shard,
+            shard: Shard::new(&self.words, &self.geometry, index),
             seqlock,
             state,
             geometry: &self.geometry,
             hasher: &self.hasher,
         };
         seqlock.begin_write();
-        if location.epoch != epoch {
+        if seqlock.shape().epoch != epoch {
             writer.reset(epoch);
         }
         let before = writer.state.stats.size;
         let result = edit(&mut writer);
         seqlock.end_write();
         self.entry_count.0.add(epoch, state.stats.size.wrapping_sub(before));
+        // In steps, since every reader has the cache line.
+        if state.lost_until.saturating_sub(self.lost_until.load(Relaxed)) > 1000 {
+            self.lost_until.store(state.lost_until, Relaxed);
+        }
         result
     }
 }

@@ -172,3 +172,48 @@ fn only_a_sets_own_tags_match_at_any_number_of_ways() {
         assert_eq!(set.free_way(), None);
     }
 }
+
+#[test]
+fn the_log_and_the_entries_share_memory_and_never_spoil_each_other() {
+    let table = Table::new(Geometry::new(&Config::new(1 << 20)).unwrap(), 0).unwrap();
+    let (log, limit) = (ValueLog::default(), table.geometry().log_words() * 8);
+    let fill_up = || {
+        let mut value = [0; MAX_VALUE];
+        for number in 0..40_000_u32 {
+            let name = number.to_le_bytes().repeat(4);
+            let key = table.key(&name);
+            if let Lookup::Hit(_, len) = table.read(key, 0, &mut value) {
+                assert_eq!(value[..len], name.repeat(2));
+            }
+            table.fill(key, table.write_version(key.hash).unwrap(), FOREVER, &name.repeat(2));
+        }
+        table.stats().1 as usize
+    };
+    let all = fill_up();
+    let values: Vec<Vec<u8>> = (0..60_usize)
+        .map(|number| (0..4097 + number * 2001).map(|at| (at % 251 + number) as u8).collect())
+        .collect();
+    let mut extents = Vec::new();
+    for value in &values {
+        extents.push(log.append(&table, value).unwrap());
+        if extents.len() % 10 == 0 {
+            assert!(fill_up() + log.bytes(&table) <= all);
+        }
+        // The newest values are all there, up to nearly the limit, and no more than that.
+        let mut newer = 0;
+        for (extent, value) in extents.iter().zip(&values).rev() {
+            newer += value.len().next_multiple_of(8);
+            match log.read(&table, *extent, &mut Vec::new()) {
+                Some(read) => assert!(read == value && newer <= limit),
+                None => assert!(newer > limit - MAX_LARGE_VALUE),
+            }
+        }
+    }
+    assert_eq!(log.append(&table, &[0; MAX_LARGE_VALUE + 1]), None);
+    log.start_over(&table);
+    assert_eq!(log.read(&table, extents[59], &mut Vec::new()), Some(&values[59][..]));
+    log.start_over(&table);
+    assert_eq!((log.bytes(&table), log.read(&table, extents[59], &mut Vec::new())), (0, None));
+    fill_up();
+    assert_eq!(fill_up(), all);
+}

@@ -21,6 +21,10 @@ pub struct ShardState {
     pub policy: Box<dyn Sets>,
     pub stats: Stats,
     pub live_words: usize,
+    /// Words at the arena's end that the log of large values has borrowed.
+    pub lent_words: usize,
+    /// The latest expiry of an entry that was evicted or refused.
+    pub lost_until: u64,
     /// Where the next entry is appended.
     top: usize,
     /// The offset and size of the entry that left last.
@@ -36,6 +40,8 @@ impl ShardState {
             policy,
             stats: Stats::default(),
             live_words: 0,
+            lent_words: 0,
+            lost_until: 0,
             top: 0,
             hole: None,
             hand: 0,
@@ -99,6 +105,7 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
             let displaces = was_full || (!self.has_room(size) && set_header.population() > 0);
             if !self.state.policy.admit(set, access, displaces) {
                 self.state.stats.rejections += 1;
+                self.state.lost_until = self.state.lost_until.max(meta.expires);
                 self.publish_hints(set);
                 return false;
             }
@@ -126,12 +133,33 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         true
     }
 
+    /// Clears a block at the end of what is left of the arena.
+    pub fn lend_block(&mut self) {
+        self.state.lent_words += self.geometry.block_words;
+        while !self.has_room(0) {
+            self.state.hand = (self.state.hand + 1) % self.seqlock.shape().sets;
+            self.evict(self.state.hand);
+            self.publish_hints(self.state.hand);
+        }
+        if self.state.top > self.arena_end() {
+            self.compact();
+        }
+    }
+
+    fn capacity(&self) -> usize {
+        self.geometry.capacity - self.state.lent_words
+    }
+
+    fn arena_end(&self) -> usize {
+        self.shard.arena().len() - self.state.lent_words
+    }
+
     fn set_of(&self, hash: u64) -> usize {
         shard::set_index(shard::place(hash, self.geometry.shards).1, self.seqlock.shape().sets)
     }
 
     fn has_room(&self, size: usize) -> bool {
-        self.state.live_words + size <= self.geometry.capacity
+        self.state.live_words + size <= self.capacity()
     }
 
     #[inline(always)]
@@ -148,6 +176,8 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
     #[inline(always)]
     fn evict(&mut self, set: usize) {
         if let Some(way) = self.state.policy.evict(set) {
+            let expires = self.entry(self.shard.set(set).offset(way)).meta().expires;
+            self.state.lost_until = self.state.lost_until.max(expires);
             self.unlink(set, way);
             self.state.stats.evictions += 1;
         }
@@ -193,7 +223,7 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
         if let Some((offset, _)) = self.state.hole.take_if(|(_, words)| *words == size) {
             return offset;
         }
-        if self.state.top + size > self.shard.arena().len() {
+        if self.state.top + size > self.arena_end() {
             self.compact();
         }
         self.state.top += size;
@@ -231,7 +261,7 @@ impl<'a, H: BuildHasher> Writer<'a, H> {
     /// shard uses as many sets as entries of the present mean size can fill.
     fn fit_sets_to_entry_size(&mut self) {
         let (shape, geometry) = (self.seqlock.shape(), self.geometry);
-        let fitting = self.state.stats.size as usize * geometry.capacity / self.state.live_words;
+        let fitting = self.state.stats.size as usize * self.capacity() / self.state.live_words;
         let sets = fitting.div_ceil(geometry.params.ways).clamp(1, geometry.sets);
         let much_fewer = sets * 3 <= shape.sets * 2;
         let more = sets * 4 > shape.sets * 5 || (sets == geometry.sets && sets > shape.sets);

@@ -1,13 +1,16 @@
 //! The engine's side of its links to memcached: what is to be sent, and what comes back.
 
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::entries::Entry;
 use super::memory::{MAX_BACKLOG, SMALL};
-use super::pipeline::{Fetch, Invalidation, LinkId, Pending, Pipeline, Waiter};
+use super::pipeline::{Fetch, Get, Invalidation, LinkId, Pending, Pipeline, Waiter};
 use super::session::State;
 use super::{Counter, Engine, Timestamp, Transport};
 use crate::cache::Key;
 use crate::protocol::fetch::{self, Fetched};
 use crate::protocol::stats::{self, StatsCommand};
-use crate::protocol::{Change, Ending, Framing, Garbled, Recache, succeeded};
+use crate::protocol::{Change, Ending, Framing, Garbled, Item, Recache, multi_get, succeeded};
 
 impl Engine {
     /// Bytes for memcached.
@@ -92,8 +95,9 @@ impl Engine {
             Pending::Fetch(fetch) => {
                 fetch.readers.iter().for_each(|(waiter, _)| self.fail_session(*waiter))
             }
+            Pending::Get(get) => self.fail_session(get.reader.0),
             Pending::Forward { invalidation, waiter, .. } => {
-                self.release(invalidation, false, now);
+                self.release(invalidation, None, now);
                 waiter.into_iter().for_each(|waiter| self.fail_session(waiter));
             }
             Pending::Ping(answer) => {
@@ -162,6 +166,17 @@ impl Engine {
                 }
                 return Ok(Some(len));
             }
+            Pending::Get(get) => {
+                let Some((item, len)) =
+                    multi_get::parse_reply(input, &get.key, get.ends_line, pipeline.later_keys())?
+                else {
+                    return Ok(None);
+                };
+                if let Some(Pending::Get(get)) = &pipeline.pop() {
+                    self.finish_get(get, item.as_ref(), len, now);
+                }
+                return Ok(Some(len));
+            }
             Pending::Forward { framing, .. } => *framing,
             Pending::Ping(_) => Framing::Single,
         };
@@ -173,7 +188,7 @@ impl Engine {
         }
         match pipeline.pop() {
             Some(Pending::Forward { invalidation, waiter, delivery, stats, .. }) => {
-                self.release(invalidation, succeeded(reply), now);
+                self.release(invalidation, Some(reply), now);
                 let corrected = stats.and_then(|command| self.finish_stats(command, reply));
                 let (bytes, ending) = delivery.apply(corrected.as_deref().unwrap_or(reply));
                 if let Some(waiter) = waiter {
@@ -206,23 +221,35 @@ impl Engine {
             .then(|| stats::rewrite(reply, |name, value| statistics.correct(name, value)))
     }
 
-    fn release(&mut self, invalidation: Invalidation, succeeded: bool, now: Timestamp) {
+    /// There is no reply if the connection was lost.
+    fn release(&mut self, invalidation: Invalidation, reply: Option<&[u8]>, now: Timestamp) {
         let shared = &self.dispatcher.shared;
         match invalidation {
             Invalidation::None => {}
-            Invalidation::Key { hold, hash, change } => {
+            Invalidation::Key { hold, hash, change, entry } => {
                 // Again, in case a write that was confirmed meanwhile took the mark off.
                 if change == Change::MarkStale {
                     shared.stale.mark(hash);
                 }
-                if shared.table.release(hold) && succeeded && change == Change::Replace {
+                // memcached may have evicted the item.
+                if matches!(entry, Entry::Kept)
+                    && reply.is_none_or(|reply| change.may_have_missed(reply))
+                {
+                    shared.table.remove(hash);
+                }
+                if shared.table.release(hold) && change.replaces() && reply.is_some_and(succeeded) {
                     shared.stale.unmark(hash);
+                    if matches!(&entry, Entry::Replaced(set) if shared.write_through(hash, set, now))
+                    {
+                        self.dispatcher.metrics.add(Counter::WriteFills);
+                    }
                 }
             }
             Invalidation::All { pause, delay_seconds, sent } => {
                 if let Some(delay) = delay_seconds {
                     shared.expect_flush(delay, sent, now);
                 }
+                shared.flushed_at.fetch_max(now.millis(), Relaxed);
                 shared.table.resume(pause);
             }
         }
@@ -246,13 +273,13 @@ impl Engine {
             Fetched::Absent | Fetched::Failed(_) => None,
         };
         // memcached keeps an item longer only from its second read on, so it has to see that one too.
-        let write_version =
-            fetch.write_version.filter(|_| !matches!(fetched, Fetched::FirstRead(_)));
+        let write_version = (fetch.write_version)
+            .filter(|_| !matches!(fetched, Fetched::FirstRead(_) | Fetched::Failed(_)));
         shared.sizes.note(key.hash, size);
         if item.is_some_and(|item| item.recache.stale) {
             shared.stale.mark(key.hash);
-        } else if let (Some(item), Some(write_version)) = (&item, write_version)
-            && shared.fill(key, write_version, item, fetch.sent, now)
+        } else if let Some(write_version) = write_version
+            && shared.fill(key, write_version, item.as_ref(), fetch.sent, now)
         {
             shared.stale.unmark(key.hash);
             metrics.add(Counter::Fills);
@@ -288,6 +315,17 @@ impl Engine {
                 now,
             );
             self.dispatcher.metrics.add(Counter::TokensReturned);
+        }
+    }
+
+    #[inline]
+    fn finish_get(&mut self, get: &Get, item: Option<&Item<'_>>, size: usize, now: Timestamp) {
+        self.dispatcher.metrics.miss_latency.saturating_record(now.0.saturating_sub(get.sent.0));
+        self.dispatcher.shared.sizes.note(get.hash, size);
+        let (waiter, format) = &get.reader;
+        if !self.deliver(*waiter, size, now, |out| format.write(&get.key, item, out)) {
+            let unused = if item.is_some() { Counter::UnusedFound } else { Counter::UnusedAbsent };
+            self.dispatcher.metrics.add(unused);
         }
     }
 
@@ -335,6 +373,7 @@ impl Engine {
             let passes = table.write_version(check.hash) == Some(check.write_version)
                 && now.millis() < check.expires;
             metrics.add(if passes { hits } else { Counter::RepeatedReads });
+            metrics.add_many(Counter::AbsentHits, (passes && check.is_absent).into());
             passes
         });
         if all_passed {

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::dispatch::Caller;
 use super::memory::SMALL;
-use super::{Counter, Engine, SessionId, Timestamp, Transport};
+use super::{Cached, Counter, Engine, SessionId, Timestamp, Transport};
 use crate::cache::Key;
-use crate::protocol::{Decoder, Effect, Forward, Item, ReplyFormat, Request, udp};
+use crate::protocol::{Decoder, Effect, Forward, ReplyFormat, Request, udp};
 
 /// Datagrams that may wait for memcached. Beyond that, only those that hit are served.
 pub const MAX_WAITING: usize = 2048;
@@ -23,10 +23,10 @@ pub enum Drained {
 }
 
 impl Engine {
-    /// The cached item, for an event loop that writes the reply in place. The caller counts the hit.
+    /// What is cached, for an event loop that writes the reply in place. The caller counts the hit.
     #[inline(always)]
-    pub fn look_up(&mut self, key: Key<'_>, now: Timestamp) -> Option<Item<'_>> {
-        self.dispatcher.look_up(key, now)
+    pub fn look_up(&mut self, key: Key<'_>, format: &ReplyFormat, now: Timestamp) -> Cached<'_> {
+        self.dispatcher.look_up(key, format, now)
     }
 
     /// Starts on a datagram whose only request [`Engine::look_up`] has missed.

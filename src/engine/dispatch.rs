@@ -4,17 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::admission::Bypass;
+use super::entries::{self, Cached};
 use super::eviction::{ITEM_OVERHEAD, WRITE_STEP};
 use super::memory::SMALL;
-use super::pipeline::{Fetch, Invalidation, LinkId, Pending, Pipeline, Waiter};
+use super::metrics::Counters;
+use super::pipeline::{Fetch, Get, Invalidation, LinkId, Pending, Pipeline, Waiter};
 use super::replies::{HitCheck, Slot};
 use super::session::{Progress, State};
-use super::shared::cached_item;
 use super::{Counter, SessionId, Shared, ThreadMetrics, Timestamp};
 use crate::cache::{Key, Lookup, MAX_VALUE, Meta, ValueBuffer};
 use crate::protocol::stats::StatsCommand;
 use crate::protocol::{
-    Change, Effect, Ending, Forward, Item, Protocol, ReplyFormat, Request, Scratch, Ttl, fetch,
+    Change, Effect, Ending, Forward, Protocol, ReplyFormat, Request, Scratch, fetch,
 };
 
 const RECENT_FETCHES: usize = 1024;
@@ -75,10 +77,14 @@ impl Caller<'_> {
 pub struct Dispatcher {
     pub shared: Arc<Shared>,
     pub metrics: ThreadMetrics,
+    /// All that has been taken out of `metrics`.
+    pub reported: Counters,
+    pub bypass: Bypass,
     pub pipelines: [Pipeline; LinkId::ALL.len()],
     /// By hash, the number of the latest fetch.
     recent_fetches: Box<[u64; RECENT_FETCHES]>,
     value: Box<ValueBuffer>,
+    large_value: Vec<u8>,
     /// Bytes stored that [`Shared`] has not been told of.
     written: usize,
 }
@@ -88,6 +94,9 @@ impl Dispatcher {
         Self {
             shared,
             metrics: ThreadMetrics::default(),
+            reported: Counters::default(),
+            bypass: Bypass::default(),
+            large_value: Vec::new(),
             pipelines: Default::default(),
             recent_fetches: Box::new([0; RECENT_FETCHES]),
             value: Box::new([0; MAX_VALUE]),
@@ -159,10 +168,15 @@ impl Dispatcher {
         None
     }
 
+    /// The caller counts the hit.
     #[inline(always)]
-    pub fn look_up(&mut self, key: Key<'_>, now: Timestamp) -> Option<Item<'_>> {
-        let (meta, len) = self.read_table(key, now)?;
-        Some(cached_item(meta, &self.value[..len]))
+    pub fn look_up(&mut self, key: Key<'_>, format: &ReplyFormat, now: Timestamp) -> Cached<'_> {
+        let Some((meta, len)) = self.read_table(key, now) else { return Cached::Miss };
+        let cached = Cached::of(meta, &self.value[..len], format);
+        if let Cached::Hit(None) = cached {
+            self.metrics.add(Counter::AbsentHits);
+        }
+        cached
     }
 
     #[inline]
@@ -178,21 +192,35 @@ impl Dispatcher {
         let write_version = (is_early && caller.may_hit_early)
             .then(|| self.shared.table.write_version(key.hash))
             .flatten();
-        if (!is_early || write_version.is_some())
-            && let Some((meta, len)) = self.read_table(key, now)
-            && let item = cached_item(meta, &self.value[..len])
-            && (item.ttl == Ttl::Never || !format.wants_ttl())
-        {
-            let write = |out: &mut Vec<u8>| format.write(key.bytes, Some(&item), out);
-            if let Some(write_version) = write_version {
-                let check = HitCheck { hash: key.hash, write_version, expires: meta.expires };
-                return Ok(Ran::Repeatable(caller.progress.replies.push_unchecked(check, write)));
+        let may_hit = !is_early || write_version.is_some();
+        let Some((meta, len)) = may_hit.then(|| self.read_table(key, now)).flatten() else {
+            return self.miss(key, format, caller, now);
+        };
+        let item = match Cached::of(meta, &self.value[..len], &format) {
+            Cached::Hit(item) => item,
+            Cached::Large(extent) if extent.len > SMALL && !caller.may_ask_large => {
+                return Err(Wait::Memory);
             }
-            caller.progress.replies.push(write);
-            self.metrics.add(if caller.is_udp() { Counter::UdpHits } else { Counter::TcpHits });
-            return Ok(Ran::Locally);
+            Cached::Large(extent) => {
+                let Shared { large, table, .. } = &*self.shared;
+                match large.log.read(table, extent, &mut self.large_value) {
+                    Some(value) => Some(entries::item(meta, value)),
+                    None => return self.miss(key, format, caller, now),
+                }
+            }
+            Cached::Miss => return self.miss(key, format, caller, now),
+        };
+        let is_absent = item.is_none();
+        let write = |out: &mut Vec<u8>| format.write(key.bytes, item.as_ref(), out);
+        if let Some(write_version) = write_version {
+            let check =
+                HitCheck { hash: key.hash, write_version, expires: meta.expires, is_absent };
+            return Ok(Ran::Repeatable(caller.progress.replies.push_unchecked(check, write)));
         }
-        self.miss(key, format, caller, now)
+        caller.progress.replies.push(write);
+        self.metrics.add(if caller.is_udp() { Counter::UdpHits } else { Counter::TcpHits });
+        self.metrics.add_many(Counter::AbsentHits, is_absent.into());
+        Ok(Ran::Locally)
     }
 
     #[inline(always)]
@@ -265,6 +293,19 @@ impl Dispatcher {
         let not_before =
             if caller.progress.replies.awaited() > 0 { caller.progress.last_request } else { 0 };
         let (link, waiter) = self.reserve(Protocol::Text, 0, reply_size, caller)?;
+        if let Some(extends) = self.bypasses(key, &format, link, now) {
+            let get = Get {
+                key: smallvec::SmallVec::from_slice(key.bytes),
+                hash: key.hash,
+                sent: now,
+                reader: (waiter, format),
+                ends_line: true,
+            };
+            caller.progress.last_request = self.pipelines[link.index()].push_get(get, extends);
+            self.metrics.add(Counter::Fetches);
+            self.metrics.add(Counter::BypassedReads);
+            return Ok(waiter.slot);
+        }
         let write_version = self.shared.table.write_version(key.hash);
         let pipeline = &mut self.pipelines[link.index()];
         let recent = &mut self.recent_fetches[key.hash as usize % RECENT_FETCHES];
@@ -304,6 +345,35 @@ impl Dispatcher {
         Ok(waiter.slot)
     }
 
+    /// If a miss is not to be cached, whether its key extends the link's last `get` line.
+    #[inline(always)]
+    fn bypasses(
+        &mut self,
+        key: Key<'_>,
+        format: &ReplyFormat,
+        link: LinkId,
+        now: Timestamp,
+    ) -> Option<bool> {
+        use Counter::{TcpHits, TcpMisses, UdpHits, UdpMisses, Writes};
+        let total = |counters: &[Counter]| -> u64 {
+            counters.iter().map(|&which| self.reported[which] + self.metrics.counters[which]).sum()
+        };
+        let totals = || {
+            let hits = total(&[UdpHits, TcpHits]);
+            [hits, hits + total(&[UdpMisses, TcpMisses]), total(&[Writes])]
+        };
+        if !self.bypass.takes(&self.shared.table, now, totals) || format.is_meta() {
+            return None;
+        }
+        let dialect = self.shared.dialect();
+        let extends = self.pipelines[link.index()].may_extend_get(key.hash, format.wants_cas());
+        // A `get` that fails for want of memory takes other clients' replies with it.
+        (!dialect.extstore
+            && !dialect.limits_buffers
+            && (extends || format.has_more_keys() || self.bypass.merges_lone_keys()))
+        .then_some(extends)
+    }
+
     fn forward_for(
         &mut self,
         forward: Forward<'_>,
@@ -314,7 +384,7 @@ impl Dispatcher {
         let reply_size = match forward.effect {
             Effect::None => caller.progress.reply_size,
             // `gat`, or an `mg` that writes, returns the item.
-            Effect::Write(key, Change::Other) => caller
+            Effect::Write(key, change) if change.may_read() => caller
                 .progress
                 .reply_size
                 .max(self.shared.sizes.get(self.shared.table.key(key).hash)),
@@ -341,11 +411,11 @@ impl Dispatcher {
             Effect::None => Invalidation::None,
             Effect::Write(key, change) => {
                 let key = shared.table.key(key);
-                let hold = shared.table.hold(key);
-                match change {
-                    Change::MarkStale => shared.stale.mark(key.hash),
-                    Change::Replace => shared.sizes.note(key.hash, body.len()),
-                    Change::Count | Change::Other => {}
+                let (hold, entry) = shared.begin_write(key, change, body, now);
+                if change == Change::MarkStale {
+                    shared.stale.mark(key.hash);
+                } else if change.replaces() {
+                    shared.sizes.note(key.hash, body.len());
                 }
                 if !body.is_empty() {
                     self.written += key.bytes.len() + body.len() + ITEM_OVERHEAD;
@@ -353,7 +423,7 @@ impl Dispatcher {
                 if self.written >= WRITE_STEP {
                     shared.eviction.note_written(std::mem::take(&mut self.written), &shared.table);
                 }
-                Invalidation::Key { hold, hash: key.hash, change }
+                Invalidation::Key { hold, hash: key.hash, change, entry }
             }
             Effect::Flush(exptime) => {
                 let delay_seconds = (exptime > 0).then(|| shared.delay_of(exptime, now));

@@ -14,15 +14,13 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use super::Timestamp;
-use crate::cache::{MAX_VALUE, Table};
+use crate::cache::Table;
 
 /// As many as an entry has room to tell apart.
 pub const GENERATIONS: u8 = 64;
 const GENERATIONS_PER_TURNOVER: u64 = 8;
 /// What memcached adds to an item's key and value, roughly.
 pub const ITEM_OVERHEAD: usize = 56;
-/// A slab class whose items are larger on average has none that are cached.
-const MAX_CACHED_ITEM: u64 = 2 * MAX_VALUE as u64;
 /// memcached counts as evicting for this long after it last did.
 const EVICTING_FOR: Duration = Duration::from_secs(60);
 /// Threads report what they have written in steps of this many bytes.
@@ -98,7 +96,15 @@ impl Eviction {
         }
     }
 
-    pub fn observe(&self, report: MemoryReport, table: &Table, now: Timestamp) {
+    pub fn observe(
+        &self,
+        report: MemoryReport,
+        largest_cached: usize,
+        table: &Table,
+        now: Timestamp,
+    ) {
+        // A slab class whose items are larger on average has none that are cached.
+        let largest_item = 2 * largest_cached as u64;
         let state = &mut *self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let last = state.last.take().unwrap_or_else(|| {
             state.least_used = report.used;
@@ -109,7 +115,7 @@ impl Eviction {
             let before = last.classes.get(id).map_or(0, |class| class.evicted);
             // A count that has fallen was reset.
             let evicted = class.evicted.checked_sub(before).unwrap_or(class.evicted);
-            if evicted > 0 && class.bytes <= class.items.saturating_mul(MAX_CACHED_ITEM) {
+            if evicted > 0 && class.bytes <= class.items.saturating_mul(largest_item) {
                 let share = evicted as f64 / class.items.max(1) as f64;
                 *state.turnover.entry(*id).or_default() += share;
                 (fastest, state.evicted_at) = (fastest.max(share), Some(now));
@@ -167,7 +173,7 @@ mod tests {
             let classes = [(1, SlabClass { items: 1000, bytes: 1000 * item_size, evicted })].into();
             let report =
                 MemoryReport { limit: 64 * MIB, used: used * MIB, classes, other_losses: 0 };
-            eviction.observe(report, &table, Timestamp(0));
+            eviction.observe(report, 4096, &table, Timestamp(0));
             eviction.generation() - before
         })
     }

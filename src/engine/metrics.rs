@@ -13,10 +13,14 @@ pub enum Counter {
     UdpMisses,
     TcpHits,
     TcpMisses,
+    /// Those of the hits that said that there is no such item.
+    AbsentHits,
     Expiries,
     Fetches,
     CoalescedFetches,
+    BypassedReads,
     Fills,
+    WriteFills,
     Writes,
     TokensReturned,
     Connections,
@@ -54,6 +58,13 @@ pub enum Counter {
 
 /// Counters that are exported as they are: name, help and counter.
 pub const TOTALS: &[(&str, &str, Counter)] = &[
+    ("absent_hits_total", "Hits that said that memcached has no such item.", Counter::AbsentHits),
+    ("write_fills_total", "Values cached as their set was confirmed.", Counter::WriteFills),
+    (
+        "bypassed_reads_total",
+        "Misses that were not cached because nearly nothing hits.",
+        Counter::BypassedReads,
+    ),
     (
         "repeated_reads_total",
         "Times that a client's reads were repeated, to keep their order or to bound memory.",

@@ -13,10 +13,12 @@
 //! - Memory is bounded by making sessions wait (`memory`), and no regular work visits every connection.
 //! - Nothing is cached while a link is unhealthy.
 
+mod admission;
 mod buffer;
 mod completion;
 mod datagram;
 mod dispatch;
+mod entries;
 mod eviction;
 mod input;
 mod link;
@@ -41,6 +43,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 pub use datagram::Drained;
+pub use entries::Cached;
 pub use eviction::{MemoryReport, SlabClass};
 pub use link::Link;
 pub use metrics::TOTALS;
@@ -55,7 +58,6 @@ pub use stream::StreamInterest;
 use crate::protocol::Scratch;
 use dispatch::{Caller, Dispatcher, Ran, Wait};
 use memory::Memory;
-use metrics::Counters;
 use session::{Session, State};
 use session_table::SessionTable;
 use statistics::ThreadStatistics;
@@ -76,8 +78,6 @@ pub struct Engine {
     prefetching: Option<u64>,
     /// The latest time that it was given.
     now: Timestamp,
-    /// All that [`Engine::report_metrics`] has handed over.
-    reported: Counters,
     statistics: Arc<ThreadStatistics>,
 }
 
@@ -96,7 +96,6 @@ impl Engine {
             blocked: Default::default(),
             prefetching: None,
             now: Timestamp::default(),
-            reported: Counters::default(),
         }
     }
 
@@ -115,15 +114,21 @@ impl Engine {
         let counters = self.dispatcher.metrics.counters;
         match send(std::mem::take(&mut self.dispatcher.metrics)) {
             Some(unsent) => self.dispatcher.metrics = unsent,
-            None => self.reported += counters,
+            None => self.dispatcher.reported += counters,
         }
     }
 
     /// Makes this thread's counts so far show in the reply to `stats`, whichever thread gives it.
     #[inline]
     pub fn publish_statistics(&self) {
-        let counts = [&self.reported, &self.dispatcher.metrics.counters];
+        let counts = [&self.dispatcher.reported, &self.dispatcher.metrics.counters];
         self.statistics.publish(counts, self.sessions.count(Transport::Tcp));
+    }
+
+    /// Lets a test say whether the next misses bypass the cache, as they do while it thrashes.
+    #[cfg(any(test, feature = "internals"))]
+    pub fn bypass_cache(&mut self, is_on: bool, misses: u32) {
+        self.dispatcher.bypass.force(is_on, misses);
     }
 
     /// Sessions that are open, and the bytes that they hold.
@@ -235,7 +240,7 @@ impl Engine {
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::{
-        Counter, Engine, Link, LinkId, ReplyLimiter, SessionId, Shared, ThreadMetrics, Timestamp,
-        Transport as SessionTransport,
+        Cached, Counter, Engine, Link, LinkId, ReplyLimiter, SessionId, Shared, ThreadMetrics,
+        Timestamp, Transport as SessionTransport,
     };
 }

@@ -5,12 +5,13 @@ use std::collections::VecDeque;
 use smallvec::SmallVec;
 
 use super::buffer::Buffer;
+use super::entries::Entry;
 use super::replies::Slot;
 use super::{SessionId, Timestamp};
 use crate::cache::{Hold, Pause, WriteVersion};
 use crate::protocol::fetch::PING;
 use crate::protocol::stats::StatsCommand;
-use crate::protocol::{Change, Delivery, Ending, Framing, Protocol, ReplyFormat};
+use crate::protocol::{Change, Delivery, Ending, Framing, Protocol, ReplyFormat, multi_get};
 
 const MAX_IN_FLIGHT: usize = 8192;
 const KEPT_REQUESTS: usize = 512;
@@ -63,10 +64,29 @@ pub struct Fetch {
     pub readers: SmallVec<[(Waiter, ReplyFormat); 1]>,
 }
 
+/// One key of a `get` line, for one reader. Its answer is not cached.
+pub struct Get {
+    pub key: SmallVec<[u8; 48]>,
+    pub hash: u64,
+    pub sent: Timestamp,
+    pub reader: (Waiter, ReplyFormat),
+    pub ends_line: bool,
+}
+
+/// The `get` line that was queued last.
+#[derive(Default)]
+struct GetLine {
+    /// Its keys' hashes, and a filter of them.
+    hashes: Vec<u64>,
+    filter: [u64; 16],
+    len: usize,
+    has_cas: bool,
+}
+
 /// What is held until memcached has answered.
 pub enum Invalidation {
     None,
-    Key { hold: Hold, hash: u64, change: Change },
+    Key { hold: Hold, hash: u64, change: Change, entry: Entry },
     All { pause: Pause, delay_seconds: Option<u64>, sent: Timestamp },
 }
 
@@ -75,6 +95,7 @@ pub type NoopAnswer = (Waiter, Box<[u8]>, Ending);
 /// A request that memcached has yet to answer.
 pub enum Pending {
     Fetch(Fetch),
+    Get(Get),
     Forward {
         invalidation: Invalidation,
         waiter: Option<Waiter>,
@@ -95,6 +116,7 @@ pub struct Pipeline {
     first: u64,
     /// Requests from this number on are kept for the next connection.
     connection_end: u64,
+    get_line: GetLine,
 }
 
 impl Default for Pipeline {
@@ -106,6 +128,7 @@ impl Default for Pipeline {
             // Leaves room for `ping_first`.
             first: 1 << 32,
             connection_end: u64::MAX,
+            get_line: GetLine::default(),
         }
     }
 }
@@ -150,6 +173,49 @@ impl Pipeline {
     #[inline]
     pub fn request(&mut self, number: u64) -> Option<&mut Pending> {
         self.requests.get_mut(number.checked_sub(self.first)? as usize)
+    }
+
+    /// Whether the last request is a `get` line that is all unsent, and can take this key.
+    #[inline]
+    pub fn may_extend_get(&self, hash: u64, wants_cas: bool) -> bool {
+        let line = &self.get_line;
+        let (word, bit) = filter_bit(hash);
+        matches!(self.requests.back(), Some(Pending::Get(_)))
+            && self.unsent.len() >= line.len
+            && line.hashes.len() < multi_get::MAX_KEYS
+            && (line.has_cas || !wants_cas)
+            // Of a key that is there twice, one answer could be for either.
+            && (line.filter[word] & bit == 0 || !line.hashes.contains(&hash))
+    }
+
+    /// Adds a key to the last line, if [`Pipeline::may_extend_get`] said so, or else starts one.
+    #[inline]
+    pub fn push_get(&mut self, get: Get, extends: bool) -> u64 {
+        let (line, before) = (&mut self.get_line, self.unsent.len());
+        match self.requests.back_mut() {
+            Some(Pending::Get(last)) if extends => {
+                last.ends_line = false;
+                multi_get::extend(&get.key, self.unsent.tail());
+            }
+            _ => {
+                line.hashes.clear();
+                (line.filter, line.len, line.has_cas) = ([0; 16], 0, get.reader.1.wants_cas());
+                multi_get::begin(&get.key, line.has_cas, self.unsent.tail());
+            }
+        }
+        let (word, bit) = filter_bit(get.hash);
+        line.filter[word] |= bit;
+        line.hashes.push(get.hash);
+        line.len += self.unsent.len() - before;
+        self.push(Pending::Get(get))
+    }
+
+    /// The keys that follow the first request in its `get` line.
+    pub fn later_keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.requests.iter().zip(self.requests.iter().skip(1)).map_while(|pair| match pair {
+            (Pending::Get(Get { ends_line: false, .. }), Pending::Get(next)) => Some(&next.key[..]),
+            _ => None,
+        })
     }
 
     /// Only for a text link.
@@ -200,4 +266,9 @@ impl Pipeline {
         }
         Some(request)
     }
+}
+
+#[inline]
+fn filter_bit(hash: u64) -> (usize, u64) {
+    ((hash >> 6) as usize % 16, 1 << (hash % 64))
 }

@@ -19,6 +19,7 @@ pub struct HitCheck {
     /// Taken before the entry was read.
     pub write_version: WriteVersion,
     pub expires: u64,
+    pub is_absent: bool,
 }
 
 #[derive(Clone, Copy)]

@@ -1,30 +1,23 @@
-//! What all engines share, and the rules for what may be cached and for how long.
+//! What all engines share.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use super::eviction::{Eviction, GENERATIONS, MemoryReport};
+use super::admission::LargeValues;
+use super::entries::CLOCK_SLACK_MS;
+use super::eviction::{Eviction, MemoryReport};
 use super::no_cache::NoCacheWindows;
 use super::reply_limiter::ReplyLimiter;
 use super::size_hints::SizeHints;
 use super::stale::StaleMarks;
 use super::statistics::Statistics;
-use crate::cache::{Key, Meta, Table, WriteVersion};
-use crate::protocol::{AtomicDialect, Dialect, Item, Recache, Sentinel, Ttl};
+use crate::cache::{MAX_LARGE_VALUE, MAX_VALUE, Table};
+use crate::protocol::{AtomicDialect, Dialect, MAX_RELATIVE_EXPTIME, Sentinel};
 
-/// memcached's clock ticks once a second and may skip a tick.
-const CLOCK_SLACK_MS: u64 = 2000;
-/// A greater exptime is a Unix time.
-const MAX_RELATIVE_EXPTIME: u32 = 30 * 24 * 60 * 60;
 /// For one thread's requests, and again for its replies, unless items are very large.
 const BUFFER_LIMIT: usize = 48 << 20;
-
-const NEVER_EXPIRES: u8 = 1;
-const BASE64_KEY: u8 = 2;
-/// An entry's other marks are its generation.
-const GENERATION_SHIFT: u32 = u8::BITS - GENERATIONS.ilog2();
 
 /// Nanoseconds since the appliance started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -70,8 +63,11 @@ pub struct Shared {
     pub(super) sizes: SizeHints,
     pub(super) stale: StaleMarks,
     pub(super) sentinel: Sentinel,
-    no_cache: NoCacheWindows,
-    max_age_ms: u64,
+    pub(super) large: LargeValues,
+    pub(super) no_cache: NoCacheWindows,
+    /// The millisecond of the last `flush_all`. One may have come just before the start.
+    pub(super) flushed_at: AtomicU64,
+    pub(super) max_age_ms: u64,
     /// 0 for the default.
     buffer_limit: AtomicUsize,
     backend_down: AtomicBool,
@@ -93,6 +89,8 @@ impl Shared {
             buffer_limit: 0.into(),
             stale: StaleMarks::default(),
             sentinel: Sentinel::new(rand::random(), rand::random()),
+            large: LargeValues::default(),
+            flushed_at: 0.into(),
             no_cache: NoCacheWindows::default(),
             max_age_ms: max_age.as_millis().try_into().unwrap_or(u64::MAX),
             backend_down: false.into(),
@@ -171,13 +169,14 @@ impl Shared {
 
     /// To be called a few times a second.
     pub fn observe_memory(&self, report: MemoryReport, now: Timestamp) {
-        self.eviction.observe(report, &self.table, now);
+        self.large.tick(&self.table, now);
+        let largest_cached = if self.large_value_bytes() > 0 { MAX_LARGE_VALUE } else { MAX_VALUE };
+        self.eviction.observe(report, largest_cached, &self.table, now);
     }
 
-    /// False for an entry that has to be fetched again, for memcached to see that it is in use.
-    #[inline(always)]
-    pub(super) fn is_current(&self, meta: Meta) -> bool {
-        meta.marks >> GENERATION_SHIFT == self.eviction.generation()
+    /// The memory that large values have borrowed from the table.
+    pub fn large_value_bytes(&self) -> usize {
+        self.large.log.bytes(&self.table)
     }
 
     /// Seconds until an exptime.
@@ -200,50 +199,7 @@ impl Shared {
     /// Keeps the cache empty for a second: memcached has a write whose confirmation will not come.
     pub fn expect_unconfirmed_write(&self, now: Timestamp) {
         self.no_cache.add(0..now.millis() + 1000);
+        self.flushed_at.fetch_max(now.millis() + 1000, Relaxed);
         self.table.clear();
-    }
-
-    /// Caches the answer to a fetch that was sent at `sent`, if that is safe.
-    pub(super) fn fill(
-        &self,
-        key: Key<'_>,
-        write_version: WriteVersion,
-        item: &Item<'_>,
-        sent: Timestamp,
-        now: Timestamp,
-    ) -> bool {
-        let (lifetime, ttl_mark) = match item.ttl {
-            Ttl::Never => (u64::MAX, NEVER_EXPIRES),
-            // A TTL that has just run out is reported as a huge one.
-            Ttl::Seconds(left @ ..0x8000_0000) => ((left * 1000).saturating_sub(CLOCK_SLACK_MS), 0),
-            Ttl::Seconds(_) | Ttl::Unknown => return false,
-        };
-        let expires = sent.millis().saturating_add(lifetime.min(self.max_age_ms));
-        let expires = expires.min(self.no_cache.next_start(sent.millis()));
-        let marks = ttl_mark
-            | if item.base64_key { BASE64_KEY } else { 0 }
-            | self.eviction.generation() << GENERATION_SHIFT;
-        let Ok(flags) = u32::try_from(item.flags) else { return false };
-        item.recache == Recache::default()
-            && expires > now.millis()
-            && self.table.fill(
-                key,
-                write_version,
-                Meta { expires, cas: item.cas, flags, marks },
-                item.value,
-            )
-    }
-}
-
-/// The item that [`Shared::fill`] stored.
-#[inline]
-pub(super) fn cached_item(meta: Meta, value: &[u8]) -> Item<'_> {
-    Item {
-        value,
-        flags: meta.flags.into(),
-        cas: meta.cas,
-        ttl: if meta.marks & NEVER_EXPIRES != 0 { Ttl::Never } else { Ttl::Unknown },
-        base64_key: meta.marks & BASE64_KEY != 0,
-        recache: Recache::default(),
     }
 }

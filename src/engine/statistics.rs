@@ -25,8 +25,11 @@ const RULES: [(&str, Rule); 8] = {
                 &[UnusedFound, UnusedAbsent],
             ),
         ),
-        ("get_hits", Rule::Corrected(&[UdpHits, TcpHits, CoalescedFound], &[UnusedFound])),
-        ("get_misses", Rule::Corrected(&[CoalescedAbsent], &[UnusedAbsent])),
+        (
+            "get_hits",
+            Rule::Corrected(&[UdpHits, TcpHits, CoalescedFound], &[UnusedFound, AbsentHits]),
+        ),
+        ("get_misses", Rule::Corrected(&[CoalescedAbsent, AbsentHits], &[UnusedAbsent])),
         ("rejected_connections", Rule::Corrected(&[DropConnectionLimit], &[])),
         ("idle_kicks", Rule::Corrected(&[IdleCloses], &[])),
         ("bytes_read", Rule::Replaced(BytesRead)),

@@ -2,7 +2,7 @@
 
 use super::dispatch::{Caller, Ran};
 use super::session::{Session, State};
-use super::{Counter, Engine, SessionId, Timestamp, Transport};
+use super::{Cached, Counter, Engine, SessionId, Timestamp, Transport};
 use crate::protocol::{ReplyFormat, likely_key, lone_get};
 
 /// What a connection needs of its event loop, besides having its output sent.
@@ -70,9 +70,12 @@ impl Engine {
         (session.active_at, self.now) = (now, now);
         let (key, format) =
             (self.dispatcher.shared.table.key(key), ReplyFormat::Classic { cas, last: true });
-        if let Some(item) = self.dispatcher.look_up(key, now) {
+        let cached = self.dispatcher.look_up(key, &format, now);
+        if let Cached::Large(_) = cached {
+            return false;
+        } else if let Cached::Hit(item) = cached {
             self.reply.clear();
-            let ending = format.write(key.bytes, Some(&item), &mut self.reply);
+            let ending = format.write(key.bytes, item.as_ref(), &mut self.reply);
             let count = write(&self.reply);
             self.dispatcher.metrics.add(Counter::TcpHits);
             self.dispatcher.metrics.add_many(Counter::BytesWritten, count as u64);

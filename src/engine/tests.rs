@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::*;
 use crate::cache::{Config, Geometry, Table};
-use crate::protocol::Protocol;
+use crate::protocol::{Protocol, ReplyFormat};
 
 pub struct Harness {
     pub engine: Engine,
@@ -32,13 +32,13 @@ impl Harness {
         }
     }
 
-    fn asked(&mut self) -> String {
+    pub fn asked(&mut self) -> String {
         let asked = String::from_utf8(self.engine.unsent(Protocol::Text).to_vec()).unwrap();
         self.engine.sent(Protocol::Text, asked.len());
         asked
     }
 
-    fn reply(&mut self, bytes: &str) {
+    pub fn reply(&mut self, bytes: &str) {
         self.asked();
         for byte in bytes.bytes() {
             self.engine.received(Protocol::Text, &[byte], self.now).unwrap();
@@ -52,7 +52,8 @@ impl Harness {
 
     pub fn is_cached_at(&mut self, millis: u64) -> bool {
         let key = self.engine.shared().table.key(b"k");
-        self.engine.look_up(key, Timestamp(millis * 1_000_000)).is_some()
+        let format = ReplyFormat::Classic { cas: false, last: true };
+        !matches!(self.engine.look_up(key, &format, Timestamp(millis * 1_000_000)), Cached::Miss)
     }
 }
 

@@ -42,8 +42,13 @@ pub fn decode<'a>(input: &'a [u8], dialect: Dialect, scratch: &'a mut Scratch) -
         _ if stores && value_len > dialect.item_size_max => {
             return Some((used, too_large(&header, key, out)));
         }
-        SET | ADD | REPLACE | APPEND | PREPEND | DELETE => Effect::Write(key, Change::Replace),
-        INCREMENT | DECREMENT | TOUCH | GAT | GATK => Effect::Write(key, Change::Other),
+        SET | REPLACE | APPEND | PREPEND | DELETE => Effect::Write(key, Change::Replace),
+        // With a cas it is a replacement.
+        ADD => Effect::Write(key, if header.cas == 0 { Change::Add } else { Change::Replace }),
+        TOUCH | GAT | GATK => {
+            Effect::Write(key, Change::touch(extras.try_into().ok().map(u32::from_be_bytes)))
+        }
+        INCREMENT | DECREMENT => Effect::Write(key, Change::Other),
         FLUSH => Effect::Flush(extras.try_into().map_or(0, u32::from_be_bytes)),
         NOOP => return Some((used, Request::Answer(header.reply((0, b""), out), Ending::Flush))),
         QUIT if opcode == QUIT => {

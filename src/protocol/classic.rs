@@ -26,8 +26,8 @@ pub fn decode<'a>(command: Command<'a, '_>, scratch: &'a mut Scratch) -> Decoded
         [b"incr" | b"decr", key, _, ..] if at_most(4) => {
             (line(Expected::Arithmetic), Effect::Write(key, Change::Count))
         }
-        [b"touch", key, _, ..] if at_most(4) => {
-            (line(Expected::Touch), Effect::Write(key, Change::Other))
+        [b"touch", key, exptime, ..] if at_most(4) => {
+            (line(Expected::Touch), Effect::Write(key, Change::touch(line::strict_number(exptime))))
         }
         [b"delete" | b"incr" | b"decr" | b"touch", ..] => return command.answer_incomplete(),
         [b"flush_all"] | [b"flush_all", b"noreply"] => (line(Expected::Flush), Effect::Flush(0)),

@@ -15,6 +15,8 @@ pub struct Dialect {
     pub get_flushes: bool,
     /// `mg` quotes its key and opaque token on a miss too, as it does from 1.6.18.
     pub miss_echoes: bool,
+    /// It has a `read_buf_mem_limit`, and fails a multi-get whose replies would exceed that.
+    pub limits_buffers: bool,
 }
 
 /// How memcached reads a text command.
@@ -38,6 +40,7 @@ impl Dialect {
         extstore: false,
         get_flushes: true,
         miss_echoes: true,
+        limits_buffers: false,
     };
 
     pub(super) fn is_strict(self) -> bool {
@@ -62,9 +65,10 @@ impl Default for AtomicDialect {
 
 impl AtomicDialect {
     pub fn store(&self, dialect: Dialect) {
-        let Dialect { speaks_binary, extstore, get_flushes, miss_echoes, .. } = dialect;
+        let Dialect { speaks_binary, extstore, get_flushes, miss_echoes, limits_buffers, .. } =
+            dialect;
         let [a, b, c, d] = u32::try_from(dialect.item_size_max).unwrap_or(u32::MAX).to_le_bytes();
-        let switches = [speaks_binary, extstore, get_flushes, miss_echoes];
+        let switches = [speaks_binary, extstore, get_flushes, miss_echoes, limits_buffers];
         let switches = switches.into_iter().rev().fold(0, |bits, on| bits << 1 | u8::from(on));
         let packed = [a, b, c, d, dialect.syntax as u8, switches, 0, 0];
         self.packed.store(u64::from_le_bytes(packed), Relaxed);
@@ -87,6 +91,7 @@ impl AtomicDialect {
             extstore: is_on(1),
             get_flushes: is_on(2),
             miss_echoes: is_on(3),
+            limits_buffers: is_on(4),
         }
     }
 }

@@ -2,6 +2,8 @@
 
 use super::expected::Digest;
 use super::framing::Framing;
+use super::item::MAX_RELATIVE_EXPTIME;
+use super::line;
 use super::packet::{self, Header, REQUEST, STAT, loud};
 
 /// A connection speaks one of these for life, so there is a connection to memcached for each.
@@ -94,11 +96,70 @@ pub enum Effect<'a> {
 pub enum Change {
     /// If it succeeds the item is new or gone, and so not stale.
     Replace,
+    /// The same, for a `set` whose body is the new value and whose exptime is relative.
+    Set {
+        flags: u32,
+        ttl: u32,
+    },
+    /// The same, but it changes nothing if the item exists.
+    Add,
+    /// An `mg` that changes nothing if the item exists, and otherwise creates a placeholder.
+    Vivify,
+    /// Only the TTL changes, to this relative exptime.
+    Touch(u32),
     MarkStale,
     /// memcached counts in place, padding a shorter number with spaces, unless a reply that it has
     /// not sent yet quotes the item.
     Count,
     Other,
+}
+
+impl Change {
+    pub(super) fn set(flags: u64, exptime: i32) -> Self {
+        match (flags.try_into(), relative(exptime.into())) {
+            (Ok(flags), Some(ttl)) => Self::Set { flags, ttl },
+            _ => Self::Replace,
+        }
+    }
+
+    pub(super) fn touch(exptime: Option<impl TryInto<i64>>) -> Self {
+        exptime
+            .and_then(|exptime| relative(exptime.try_into().ok()?))
+            .map_or(Self::Other, Self::Touch)
+    }
+
+    pub fn replaces(self) -> bool {
+        matches!(self, Self::Replace | Self::Set { .. } | Self::Add)
+    }
+
+    /// Whether the reply may hold the item.
+    pub fn may_read(self) -> bool {
+        matches!(self, Self::Vivify | Self::Touch(_) | Self::Other)
+    }
+
+    /// For a change that leaves an existing item's value alone, whether the reply shows or leaves
+    /// open that there was none.
+    pub fn may_have_missed(self, reply: &[u8]) -> bool {
+        let line = &reply[..memchr::memchr(b'\r', reply).unwrap_or(0)];
+        match (self, reply) {
+            (Self::Add, [packet::RESPONSE, ..]) => packet::status(reply) != packet::EXISTS,
+            (Self::Add, _) => line != b"NOT_STORED",
+            (_, [packet::RESPONSE, ..]) => packet::status(reply) != 0,
+            (Self::Touch(_), []) => false,
+            _ => {
+                let mut tokens = line::tokens(line);
+                match tokens.next() {
+                    Some(b"TOUCHED" | b"VALUE") => false,
+                    Some(b"VA" | b"HD" | b"OK") => tokens.any(|flag| matches!(flag, b"W" | b"Z")),
+                    _ => true,
+                }
+            }
+        }
+    }
+}
+
+fn relative(exptime: i64) -> Option<u32> {
+    exptime.try_into().ok().filter(|&seconds| seconds <= MAX_RELATIVE_EXPTIME)
 }
 
 /// What the client gets of memcached's reply.

@@ -1,5 +1,8 @@
 //! An item as a read sees it.
 
+/// A greater exptime is a Unix time.
+pub const MAX_RELATIVE_EXPTIME: u32 = 30 * 24 * 60 * 60;
+
 /// A stored item, from the cache or from memcached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Item<'a> {
@@ -18,6 +21,13 @@ pub enum Ttl {
     Seconds(u64),
     /// The item will expire, but only memcached's clock can say in how many of its ticks.
     Unknown,
+}
+
+impl Ttl {
+    /// For an exptime of at most [`MAX_RELATIVE_EXPTIME`].
+    pub fn of_exptime(exptime: u32) -> Self {
+        if exptime == 0 { Self::Never } else { Self::Seconds(exptime.into()) }
+    }
 }
 
 /// The flags that `mg` returns unasked.

@@ -75,7 +75,7 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
     line::join(&rewritten, &mut scratch.head);
     let effect = match name {
         b"me" => Effect::None,
-        b"mg" if flags.iter().all(|flag| READ_ONLY_FLAGS.contains(&flag[0])) => Effect::None,
+        b"mg" => get_effect(key, flags),
         b"ms" | b"md" if has(b'I') => Effect::Write(key, Change::MarkStale),
         b"ms" | b"md" => Effect::Write(key, Change::Replace),
         b"ma" => Effect::Write(key, Change::Count),
@@ -96,6 +96,17 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
         (false, false) => Framing::Line(expected),
     };
     command.forward(&scratch.head, value_len, (framing, Ending::Message), effect)
+}
+
+fn get_effect<'a>(key: &'a [u8], flags: &[&[u8]]) -> Effect<'a> {
+    let mut writing = flags.iter().filter(|flag| !READ_ONLY_FLAGS.contains(&flag[0]));
+    let change = match (writing.next(), writing.next()) {
+        (None, _) => return Effect::None,
+        (Some([b'T', exptime @ ..]), None) => Change::touch(line::strict_number(exptime)),
+        (Some([b'N', ..]), None) => Change::Vivify,
+        _ => Change::Other,
+    };
+    Effect::Write(key, change)
 }
 
 /// The error for an `ms`, and the length of its value if memcached would skip that.

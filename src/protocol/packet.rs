@@ -30,6 +30,7 @@ pub const GATK: u8 = 0x23;
 
 pub type Status = (u16, &'static [u8]);
 pub const NOT_FOUND: Status = (0x01, b"Not found");
+pub const EXISTS: u16 = 0x02;
 pub const TOO_LARGE: Status = (0x03, b"Too large.");
 pub const INVALID: Status = (0x04, b"Invalid arguments");
 pub const UNKNOWN: Status = (0x81, b"Unknown command");

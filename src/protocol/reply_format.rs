@@ -168,6 +168,26 @@ impl ReplyFormat {
         matches!(self, Self::Meta(_))
     }
 
+    #[inline(always)]
+    pub fn wants_cas(&self) -> bool {
+        match self {
+            Self::Classic { cas, .. } | Self::ClassicUnflushed { cas } => *cas,
+            Self::Meta(format) => format.has(b'c'),
+            Self::Binary { .. } => true,
+        }
+    }
+
+    /// Whether the client's next request is likely to be another key of the same multi-get.
+    #[inline]
+    pub fn has_more_keys(&self) -> bool {
+        match *self {
+            Self::Classic { last, .. } => !last,
+            Self::Binary { opcode, .. } => loud(opcode) != opcode,
+            Self::ClassicUnflushed { .. } | Self::Meta(_) => false,
+        }
+    }
+
+    #[inline(always)]
     pub fn wants_ttl(&self) -> bool {
         matches!(self, Self::Meta(format) if format.has(b't'))
     }

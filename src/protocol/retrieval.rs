@@ -115,7 +115,7 @@ impl Retrieval {
             Some(exptime) => {
                 let name: &[u8] = if cas { b"gats" } else { b"gat" };
                 line::join(&[name, itoa::Buffer::new().format(exptime).as_bytes(), key], head);
-                Effect::Write(key, Change::Other)
+                Effect::Write(key, Change::touch(Some(exptime)))
             }
             None if dialect.is_strict() && !is_text_key(key) => {
                 line::join(&[if cas { b"gets" } else { b"get" }, key], head);

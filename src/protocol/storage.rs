@@ -51,5 +51,10 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
     let rewritten: Tokens<'_> = [name, key].into_iter().chain(numbers).take(wanted).collect();
     line::join(&rewritten, &mut scratch.head);
     let reply = (Framing::Line(Expected::Storage), ending);
-    command.forward(&scratch.head, Some(len), reply, Effect::Write(key, Change::Replace))
+    let change = match name {
+        b"set" => Change::set(flags, exptime),
+        b"add" => Change::Add,
+        _ => Change::Replace,
+    };
+    command.forward(&scratch.head, Some(len), reply, Effect::Write(key, change))
 }

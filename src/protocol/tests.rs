@@ -231,6 +231,7 @@ fn a_dialect_survives_being_shared() {
         Dialect { syntax: Syntax::EarlyMeta, miss_echoes: false, ..default },
         Dialect { syntax: Syntax::Strict, get_flushes: false, ..default },
         Dialect { extstore: true, ..default },
+        Dialect { limits_buffers: true, ..default },
         Dialect { speaks_binary: false, ..default },
     ] {
         shared.store(dialect);

@@ -51,8 +51,14 @@ pub fn answer_fetches(engine: &mut Engine, answers: &mut Vec<u8>) {
     answers.clear();
     let asked = engine.unsent(Protocol::Text);
     for line in asked.split_inclusive(|&byte| byte == b'\n') {
-        for part in [b"VA 32 f0 t-1 c1234567 k", &line[3..19], b"\r\n", &[b'v'; 32], b"\r\n"] {
-            answers.extend_from_slice(part);
+        let mut put = |parts: &[&[u8]]| parts.iter().for_each(|part| answers.extend(*part));
+        if let Some(keys) = line.strip_prefix(b"get") {
+            for key in keys.chunks_exact(17) {
+                put(&[b"VALUE", key, b" 0 32\r\n", &[b'v'; 32], b"\r\n"]);
+            }
+            put(&[b"END\r\n"]);
+        } else {
+            put(&[b"VA 32 f0 t-1 c1234567 k", &line[3..19], b"\r\n", &[b'v'; 32], b"\r\n"]);
         }
     }
     engine.sent(Protocol::Text, asked.len());

@@ -348,6 +348,6 @@ fn each_source_keeps_its_path_while_the_filter_changes() {
         }
         // Each of the insider's took the fast path, and none of the outsider's.
         assert_eq!(metric(&appliance, "frames_received_total", &[]), rounds);
-        assert_eq!(metric(&appliance, "misses_total", &[("queue", "relay")]), rounds);
+        assert_eq!(relayed_reads(&appliance), rounds);
     });
 }

@@ -4,6 +4,7 @@
 mod support;
 
 mod backpressure;
+mod caching;
 mod clients;
 mod consistency;
 mod differential;

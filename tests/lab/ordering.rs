@@ -213,6 +213,8 @@ fn a_multi_get_that_mixes_hits_and_misses_keeps_its_hits() {
     let appliance = appliance(&lab, "");
     let mut tcp = Tcp::connect(&lab.client, SERVER);
     for _ in 0..=100 {
+        // Or their absence would be cached.
+        tcp.ask("delete x\r\ndelete y\r\ndelete z\r\n");
         tcp.send(get);
         assert_eq!(text(&tcp.read_until(b"END\r\n")), expected);
     }

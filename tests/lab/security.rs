@@ -42,7 +42,6 @@ fn only_allowed_sources_skip_the_firewall() {
     }
     let [friend, banned, foreign] = ["192.0.2.1:0", "192.0.2.77:0", "203.0.113.1:0"]
         .map(|source| Udp::bound(&lab.client, source, SERVER));
-    let relayed = |appliance: &Appliance| metric(appliance, "misses_total", &[("queue", "relay")]);
     let is_open =
         |appliance: &Appliance| appliance.scrape().unwrap().sum("fast_path_open", &[]) == 1.0;
     let ban = "nft table inet filter { chain input { type filter hook input priority 0 ; ip saddr 192.0.2.77 drop ; } ; }";
@@ -50,7 +49,7 @@ fn only_allowed_sources_skip_the_firewall() {
     // Rules that come later are followed, even without privileges.
     let first = appliance(&lab, "--user nobody");
     assert!(is_answered(&banned) && is_answered(&foreign));
-    assert_eq!(relayed(&first), 1.0, "another subnet goes through the kernel");
+    assert_eq!(relayed_reads(&first), 1.0, "another subnet goes through the kernel");
     lab.server.run(ban).unwrap();
     eventually("the fast path to close", || !is_open(&first));
     assert!(!is_answered(&banned));
@@ -61,12 +60,14 @@ fn only_allowed_sources_skip_the_firewall() {
     lab.server.run(ban).unwrap();
     let second = appliance(&lab, "");
     assert!(is_answered(&friend) && !is_answered(&banned));
-    assert!(relayed(&second) == 1.0 && second.process.log().contains("firewall has input rules"));
+    assert!(
+        relayed_reads(&second) == 1.0 && second.process.log().contains("firewall has input rules")
+    );
     drop(second);
 
     let third = appliance(&lab, "--allow 192.0.2.1");
     assert!(is_answered(&friend) && !is_answered(&banned));
-    assert_eq!(relayed(&third), 0.0);
+    assert_eq!(relayed_reads(&third), 0.0);
 }
 
 #[test]

@@ -99,6 +99,11 @@ pub fn metric(appliance: &Appliance, name: &str, labels: &[(&str, &str)]) -> f64
     appliance.settled_scrape().unwrap().sum(name, labels)
 }
 
+pub fn relayed_reads(appliance: &Appliance) -> f64 {
+    let scrape = appliance.settled_scrape().unwrap();
+    ["hits_total", "misses_total"].map(|name| scrape.sum(name, &[("queue", "relay")])).iter().sum()
+}
+
 pub fn interface(namespace: &Namespace, lab: &Lab) -> Interface {
     namespace.enter(|| Interface::find(Some(&lab.interface))).unwrap()
 }

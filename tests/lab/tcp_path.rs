@@ -6,8 +6,9 @@ use std::path::Path;
 
 use xdp_cache::internals::{self, Namespace};
 
-const ON_BOTH_PATHS: [&str; 8] = [
+const ON_BOTH_PATHS: [&str; 9] = [
     "backpressure",
+    "caching",
     "clients",
     "consistency",
     "differential",

@@ -35,7 +35,7 @@ impl Workload {
 
     fn command(&mut self, may_be_large: bool, random: &mut Random) -> Command {
         let mut keys: Vec<usize> = (0..self.names.len()).collect();
-        // The last key is never written, so that there are always misses.
+        // The last key is never written, so that one is always absent.
         let key = random.random_range(0..keys.len() - 1);
         if random.random_bool(self.write_ratio) {
             let len = if may_be_large && random.random_ratio(1, 3) { self.large_len } else { 0 };
@@ -137,9 +137,9 @@ impl Client {
         let commands = std::mem::take(&mut self.unsent);
         if let Some((key, cas)) = lone_get(&commands) {
             let key = engine.shared().table.key(key);
-            if engine.look_up(key, now).is_none()
-                && let Some(id) =
-                    engine.datagram_missed(1, key, ReplyFormat::Classic { cas, last: true }, now)
+            let format = ReplyFormat::Classic { cas, last: true };
+            if matches!(engine.look_up(key, &format, now), Cached::Miss)
+                && let Some(id) = engine.datagram_missed(1, key, format, now)
             {
                 return id;
             }

@@ -45,8 +45,9 @@ fn simulate(seeds: u64, scenario: Scenario) -> (ThreadMetrics, [usize; 2]) {
 fn with_delays_every_command_is_answered_in_a_valid_order() {
     let (metrics, unanswered) = simulate(3000, Scenario::default());
     assert_eq!(unanswered, [0; 2]);
+    use Counter::*;
     for counter in
-        [Counter::TcpHits, Counter::UdpHits, Counter::CoalescedFetches, Counter::RepeatedReads]
+        [TcpHits, UdpHits, AbsentHits, WriteFills, BypassedReads, CoalescedFetches, RepeatedReads]
     {
         assert!(metrics.counters[counter] > 0, "{counter:?}");
     }

@@ -50,7 +50,7 @@ impl Memcached {
             return false;
         }
         let (mut input, mut reply) = (&connection.requests[..], Vec::new());
-        let is_fetch = input.starts_with(b"mg ");
+        let is_fetch = input.starts_with(b"mg ") || input.starts_with(b"get");
         let ran = match input.first() {
             Some(0x80) => self.binary(&mut input, &mut reply),
             _ => self.text(&mut input, &mut reply),
@@ -84,10 +84,13 @@ impl Memcached {
                     out.extend(b"HD\r\n");
                 }
             }
-            ["gat", "0", key] => {
-                if let Some(value) = self.items.get(key) {
-                    write!(out, "VALUE {key} 0 {}\r\n", value.len()).unwrap();
-                    out.extend([value, &b"\r\n"[..]].concat());
+            [name @ "gat", "0", ref keys @ ..] | [name @ ("get" | "gets"), ref keys @ ..] => {
+                for (key, value) in keys.iter().filter_map(|&key| self.items.get_key_value(key)) {
+                    write!(out, "VALUE {key} 0 {}", value.len()).unwrap();
+                    if name == "gets" {
+                        write!(out, " {}", number(value)).unwrap();
+                    }
+                    out.extend([b"\r\n", &value[..], b"\r\n"].concat());
                 }
                 out.extend(b"END\r\n");
             }

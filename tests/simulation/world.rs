@@ -70,14 +70,16 @@ impl World {
             unanswered: [0; 2],
             serial: 0,
         };
-        let shared = Arc::new(Shared::new(table, ReplyLimiter::default(), Duration::from_secs(60)));
+        let max_age = Duration::from_millis(if random.random() { 60_000 } else { 5 });
+        let shared = Arc::new(Shared::new(table, ReplyLimiter::default(), max_age));
         if scenario.scarce_memory {
             shared.set_buffer_limit(random.random_range(30_000..300_000));
         }
         let threads = random.random_range(1..=3);
         Self {
             scenario,
-            now: Timestamp(0),
+            // Late enough for a set to be cached.
+            now: Timestamp(5000 * MILLISECOND),
             threads: (0..threads).map(|_| Thread::new(shared.clone())).collect(),
             clients: (0..random.random_range(2..=6))
                 .map(|_| Client::new(threads, &mut random))
@@ -110,6 +112,10 @@ impl World {
             if is_busy && faults_left > 0 && self.random.random_ratio(1, 300) {
                 faults_left -= 1;
                 self.inflict_fault();
+            }
+            if self.random.random_ratio(1, 400) {
+                let thread = self.random.random_range(0..self.threads.len());
+                self.threads[thread].engine.bypass_cache(true, self.random.random_range(1..20));
             }
             let kind = turns[self.random.random_range(0..turns.len())];
             self.step(kind);

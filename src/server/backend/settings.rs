@@ -53,6 +53,9 @@ impl Settings {
                 idle_timeout: number("idle_timeout").unwrap_or(0),
                 speaks_binary: speaks_binary(settings)?,
                 extstore: general.text("get_extstore").is_some(),
+                limits_buffers: settings
+                    .number("read_buf_mem_limit")
+                    .is_some_and(|limit| limit != 0),
                 ..probed
             },
             unix_time: general.number("time").map_or(0, |time| time.clamp(0, u32::MAX.into())),

@@ -97,9 +97,9 @@ impl Sockets {
         }
         // A connection that memcached is still setting up reads as a listener on its own address.
         let listeners = sockets.endpoints.clone();
-        sockets.endpoints.retain(|own| {
-            !listeners.iter().any(|other| other != own && other.covers(own.address))
-        });
+        sockets
+            .endpoints
+            .retain(|own| !listeners.iter().any(|other| other != own && other.covers(own.address)));
         let udp_port = settings.number("udpport").and_then(|port| u16::try_from(port).ok());
         let udp_endpoints = udp_readings.into_iter().map(|reading| {
             reading.into_iter().flatten().find(|own| sockets.may_have_udp(own, udp_port))

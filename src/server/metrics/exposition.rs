@@ -224,6 +224,11 @@ pub fn render(status: &Status) -> String {
         ),
         ("entries", "Entries in the cache.", stats.size),
         ("entry_bytes", "Bytes that the entries fill.", bytes),
+        (
+            "large_value_bytes",
+            "Bytes of the table that values over 4,096 bytes have taken.",
+            status.context.shared.large_value_bytes() as u64,
+        ),
         ("memory_bytes", "Bytes reserved for table and values.", geometry.bytes() as u64),
         ("holds", "Writes that memcached has yet to confirm.", table.holds()),
         ("sessions", "Open connections and datagrams in progress.", held(|report| report.sessions)),

@@ -4,7 +4,7 @@ use bytes::BufMut;
 
 use super::BATCH;
 use crate::cache::Key;
-use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
+use crate::engine::{BySession, Cached, Counter, Engine, SessionId, Timestamp};
 use crate::net::datagram::{self, Layout, Path};
 use crate::protocol::{self, MAX_KEY, ReplyFormat, udp};
 
@@ -121,12 +121,12 @@ impl Responder {
         now: Timestamp,
     ) -> usize {
         let key = get.key(frame);
-        let Some(item) = engine.look_up(key, now) else {
-            return self.miss(engine, frame, get, now);
+        let longest = udp::CHUNK - ReplyFormat::CLASSIC_OVERHEAD - key.bytes.len();
+        let item = match engine.look_up(key, &get.format(), now) {
+            Cached::Hit(item) if item.is_none_or(|item| item.value.len() <= longest) => item,
+            Cached::Hit(_) | Cached::Large(_) => return self.other(engine, frame, get.layout, now),
+            Cached::Miss => return self.miss(engine, frame, get, now),
         };
-        if key.bytes.len() + item.value.len() + ReplyFormat::CLASSIC_OVERHEAD > udp::CHUNK {
-            return self.other(engine, frame, get.layout, now);
-        }
         // The reply is about to overwrite the key.
         let kept_key = &mut self.key[..key.bytes.len()];
         kept_key.copy_from_slice(key.bytes);
@@ -134,7 +134,7 @@ impl Responder {
         let mut room = &mut frame[get.layout.payload().start..];
         let room_before = room.len();
         room.put_slice(&header);
-        get.format().write(kept_key, Some(&item), &mut room);
+        get.format().write(kept_key, item.as_ref(), &mut room);
         let len = room_before - room.len();
         engine.metrics().add(Counter::UdpHits);
         engine.metrics().add_many(Counter::BytesRead, get.layout.payload().len() as u64);
