@@ -106,7 +106,8 @@ impl Set<'_> {
     #[inline(always)]
     pub fn matching(self, tag: u8) -> u32 {
         let sixteen = |first: usize| {
-            let [high, low] = [first + 1, first].map(|word| self.words[word].load(Relaxed));
+            let (high, low) =
+                (self.words[first + 1].load(Relaxed), self.words[first].load(Relaxed));
             let tags = (u128::from(high) << 64 | u128::from(low)).to_le_bytes();
             u8x16::from_array(tags).simd_eq(u8x16::splat(tag)).to_bitmask()
         };

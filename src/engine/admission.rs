@@ -12,13 +12,14 @@ const LOG_PERIOD: Duration = Duration::from_secs(60);
 
 /// A thread judges its hit ratio after so many misses.
 const STEP: u32 = 256;
-/// An overflowing table is thrashing after so many steps in a row with under one hit in
-/// [`READS_PER_HIT`]. One step in as many is still cached, so that keys that become popular get in.
-const STEPS: u64 = 16;
-const READS_PER_HIT: u64 = 16;
+/// An overflowing table is thrashing once it has had so many misses more than its hits make up for.
+const THRASHING: u64 = 4096;
+const MISSES_PER_HIT: u64 = 15;
+/// One step in so many is still cached then, so that keys that become popular get in.
+const SAMPLING: u32 = 16;
 /// memcached answers each `get` line with a system call, so lines that writes cut short cost more
 /// than they save.
-const READS_PER_WRITE: u64 = 16;
+const MISSES_PER_WRITE: u64 = 16;
 
 /// The large values of all threads, and the misses by which each earns its place.
 pub struct LargeValues {
@@ -76,17 +77,18 @@ impl LargeValues {
 /// need no TTL: they go to memcached as multi-key `get`s, which cost it far less than `mg`.
 #[derive(Default)]
 pub struct Bypass {
-    /// The thread's totals as the step began: hits, reads and writes.
+    /// The thread's totals as the step began: hits, misses and writes.
     start: [u64; 3],
     misses_left: u32,
-    poor_steps: u64,
+    excess_misses: u64,
+    steps: u32,
     is_on: bool,
     writes_are_rare: bool,
 }
 
 impl Bypass {
     /// Counts a miss, and says whether it bypasses the cache. `totals` gives the thread's hits,
-    /// reads and writes so far.
+    /// misses and writes so far.
     #[inline]
     pub fn takes(
         &mut self,
@@ -110,11 +112,15 @@ impl Bypass {
     #[cold]
     fn judge(&mut self, table: &Table, now: Timestamp, totals: [u64; 3]) {
         let start = std::mem::replace(&mut self.start, totals);
-        let [hits, reads, writes] = [0, 1, 2].map(|at| totals[at] - start[at]);
-        let is_poor = hits * READS_PER_HIT < reads && table.is_overflowing(now.millis());
-        self.poor_steps = if is_poor { self.poor_steps + 1 } else { 0 };
-        self.is_on = self.poor_steps > STEPS && !self.poor_steps.is_multiple_of(STEPS);
-        (self.writes_are_rare, self.misses_left) = (writes * READS_PER_WRITE < reads, STEP);
+        let [hits, misses, writes] = [0, 1, 2].map(|at| totals[at] - start[at]);
+        self.excess_misses = match table.is_overflowing(now.millis()) {
+            true => (self.excess_misses + misses).saturating_sub(hits * MISSES_PER_HIT),
+            false => 0,
+        }
+        .min(2 * THRASHING);
+        self.steps = (self.steps + 1) % SAMPLING;
+        self.is_on = self.excess_misses >= THRASHING && self.steps > 0;
+        (self.writes_are_rare, self.misses_left) = (writes * MISSES_PER_WRITE < misses, STEP);
     }
 
     #[cfg(any(test, feature = "internals"))]

@@ -22,6 +22,9 @@ impl Buffer {
     /// For appending only.
     #[inline]
     pub fn tail(&mut self) -> &mut Vec<u8> {
+        if self.start > KEPT_CAPACITY && self.start > self.len() {
+            self.compact();
+        }
         &mut self.data
     }
 
@@ -32,18 +35,20 @@ impl Buffer {
         if self.start == self.data.len() {
             self.data.clear();
             self.start = 0;
-        } else if self.start > KEPT_CAPACITY && self.start > self.len() {
-            self.data.drain(..self.start);
-            self.start = 0;
         }
     }
 
     #[inline]
     pub fn consume(&mut self, count: usize) {
         self.advance(count);
-        if self.data.capacity() > KEPT_CAPACITY.max(4 * self.data.len()) {
+        if self.data.capacity() > KEPT_CAPACITY.max(4 * self.len()) {
+            self.compact();
             self.data.shrink_to(2 * self.data.len());
         }
+    }
+
+    fn compact(&mut self) {
+        self.data.drain(..std::mem::take(&mut self.start));
     }
 
     #[inline]
@@ -53,7 +58,7 @@ impl Buffer {
 
     /// Gives back all the memory that it can.
     pub fn shrink(&mut self) {
-        self.data.drain(..std::mem::take(&mut self.start));
+        self.compact();
         self.data.shrink_to_fit();
     }
 

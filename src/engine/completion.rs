@@ -68,10 +68,11 @@ impl Engine {
         while let Some(request) = self.dispatcher.pipelines[link.index()].pop() {
             had_write |= matches!(
                 request,
-                Pending::Forward {
-                    invalidation: Invalidation::Key { .. } | Invalidation::All { .. },
-                    ..
-                }
+                Pending::Touch(_)
+                    | Pending::Forward {
+                        invalidation: Invalidation::Key { .. } | Invalidation::All { .. },
+                        ..
+                    }
             );
             self.fail(request, now);
         }
@@ -94,6 +95,10 @@ impl Engine {
         match request {
             Pending::Fetch(fetch) => {
                 fetch.readers.iter().for_each(|(waiter, _)| self.fail_session(*waiter))
+            }
+            Pending::Touch(touch) => {
+                self.release(touch.1, None, now);
+                self.fail(Pending::Fetch(touch.0), now);
             }
             Pending::Get(get) => self.fail_session(get.reader.0),
             Pending::Forward { invalidation, waiter, .. } => {
@@ -163,6 +168,16 @@ impl Engine {
                 };
                 if let Some(Pending::Fetch(fetch)) = &pipeline.pop() {
                     self.finish_fetch(link, fetch, fetched, len, now);
+                }
+                return Ok(Some(len));
+            }
+            Pending::Touch(touch) => {
+                let Some((fetched, len)) = fetch::parse_reply(input, &touch.0.key)? else {
+                    return Ok(None);
+                };
+                if let Some(Pending::Touch(touch)) = pipeline.pop() {
+                    self.release(touch.1, Some(&input[..len]), now);
+                    self.finish_fetch(link, &touch.0, fetched, len, now);
                 }
                 return Ok(Some(len));
             }
@@ -290,7 +305,7 @@ impl Engine {
                 if let Fetched::Failed(error) = fetched {
                     return format.write_failure(key.bytes, error, out);
                 }
-                format.write(key.bytes, item.as_ref(), out)
+                format.append(key.bytes, item.as_ref(), out)
             });
             uses += u64::from(delivered);
             if let Some(item) =
@@ -323,7 +338,7 @@ impl Engine {
         self.dispatcher.metrics.miss_latency.saturating_record(now.0.saturating_sub(get.sent.0));
         self.dispatcher.shared.sizes.note(get.hash, size);
         let (waiter, format) = &get.reader;
-        if !self.deliver(*waiter, size, now, |out| format.write(&get.key, item, out)) {
+        if !self.deliver(*waiter, size, now, |out| format.append(&get.key, item, out)) {
             let unused = if item.is_some() { Counter::UnusedFound } else { Counter::UnusedAbsent };
             self.dispatcher.metrics.add(unused);
         }

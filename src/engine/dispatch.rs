@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
+
 use super::admission::Bypass;
 use super::entries::{self, Cached};
 use super::eviction::{ITEM_OVERHEAD, WRITE_STEP};
@@ -20,6 +22,7 @@ use crate::protocol::{
 };
 
 const RECENT_FETCHES: usize = 1024;
+const PREFETCHED_KEYS: usize = 32;
 /// An older fetch may bring an item that has since expired, so it takes no more readers.
 const MAX_COALESCING_AGE: Duration = Duration::from_millis(50);
 /// Bounds the copies that one reply makes.
@@ -148,6 +151,16 @@ impl Dispatcher {
         Ok(Ran::Irrevocably)
     }
 
+    /// Starts loading the entries of a multi-get's next keys, so that their cache misses overlap.
+    /// Returns how many those are.
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> usize {
+        let table = &self.shared.table;
+        let hashes = keys.map(|key| table.key(key).hash).inspect(|&hash| table.prefetch_set(hash));
+        let hashes: ArrayVec<u64, PREFETCHED_KEYS> = hashes.take(PREFETCHED_KEYS).collect();
+        hashes.iter().for_each(|&hash| table.prefetch_entry(hash));
+        hashes.len()
+    }
+
     /// A no-op that ends a batch only marks its end. One by itself asks whether memcached is well.
     fn may_answer_noop(&self, caller: &Caller<'_>) -> bool {
         let replies = &caller.progress.replies;
@@ -211,7 +224,7 @@ impl Dispatcher {
             Cached::Miss => return self.miss(key, format, caller, now),
         };
         let is_absent = item.is_none();
-        let write = |out: &mut Vec<u8>| format.write(key.bytes, item.as_ref(), out);
+        let write = |out: &mut Vec<u8>| format.append(key.bytes, item.as_ref(), out);
         if let Some(write_version) = write_version {
             let check =
                 HitCheck { hash: key.hash, write_version, expires: meta.expires, is_absent };
@@ -358,10 +371,7 @@ impl Dispatcher {
         let total = |counters: &[Counter]| -> u64 {
             counters.iter().map(|&which| self.reported[which] + self.metrics.counters[which]).sum()
         };
-        let totals = || {
-            let hits = total(&[UdpHits, TcpHits]);
-            [hits, hits + total(&[UdpMisses, TcpMisses]), total(&[Writes])]
-        };
+        let totals = || [&[UdpHits, TcpHits][..], &[UdpMisses, TcpMisses], &[Writes]].map(total);
         if !self.bypass.takes(&self.shared.table, now, totals) || format.is_meta() {
             return None;
         }
@@ -392,8 +402,39 @@ impl Dispatcher {
         };
         let (link, waiter) =
             self.reserve(forward.protocol, forward.body.len(), reply_size, caller)?;
-        caller.progress.last_request = self.forward(forward, link, Some(waiter), now);
+        caller.progress.last_request = match self.touch(&forward, link, waiter, now) {
+            Some(number) => number,
+            None => self.forward(forward, link, Some(waiter), now),
+        };
         Ok(())
+    }
+
+    /// Sends a key of a `gat` as an `mg`, whose reply memcached does not send by itself.
+    #[inline]
+    fn touch(
+        &mut self,
+        forward: &Forward<'_>,
+        link: LinkId,
+        waiter: Waiter,
+        now: Timestamp,
+    ) -> Option<u64> {
+        let (key, ttl, format) = forward.as_get_and_touch()?;
+        let key = self.shared.table.key(key);
+        if self.shared.stale.contains(key.hash) || !self.shared.dialect().get_flushes {
+            return None;
+        }
+        let invalidation = self.invalidate(forward, now);
+        let pipeline = &mut self.pipelines[link.index()];
+        fetch::write_request(key.bytes, true, pipeline.unsent.tail());
+        fetch::add_touch(ttl, pipeline.unsent.tail());
+        let fetch = Fetch {
+            key: smallvec::SmallVec::from_slice(key.bytes),
+            hash: key.hash,
+            write_version: None,
+            sent: now,
+            readers: [(waiter, format)].into(),
+        };
+        Some(pipeline.push(Pending::Touch(Box::new((fetch, invalidation)))))
     }
 
     /// Returns the request's number on the link.
@@ -404,10 +445,26 @@ impl Dispatcher {
         waiter: Option<Waiter>,
         now: Timestamp,
     ) -> u64 {
-        let stats = StatsCommand::of(&forward);
+        let (stats, invalidation) = (StatsCommand::of(&forward), self.invalidate(&forward, now));
         let Forward { head, body, framing, delivery, effect, .. } = forward;
+        let pipeline = &mut self.pipelines[link.index()];
+        // A `get` would have been sent by now; the fetch that stands for it has to be flushed.
+        if matches!(effect, Effect::Write(_, Change::Count)) && pipeline.len() > 0 {
+            pipeline.ping();
+        }
+        for part in [head, body, framing.fence(&self.shared.sentinel)] {
+            pipeline.unsent.tail().extend_from_slice(part);
+        }
+        pipeline.push(Pending::Forward { invalidation, waiter, framing, delivery, stats })
+    }
+
+    /// Holds what a command may change.
+    #[inline]
+    fn invalidate(&mut self, forward: &Forward<'_>, now: Timestamp) -> Invalidation {
+        let Forward { effect, body, .. } = *forward;
+        self.metrics.add_many(Counter::Writes, (effect != Effect::None).into());
         let shared = &*self.shared;
-        let invalidation = match effect {
+        match effect {
             Effect::None => Invalidation::None,
             Effect::Write(key, change) => {
                 let key = shared.table.key(key);
@@ -429,17 +486,7 @@ impl Dispatcher {
                 let delay_seconds = (exptime > 0).then(|| shared.delay_of(exptime, now));
                 Invalidation::All { pause: shared.table.pause(), delay_seconds, sent: now }
             }
-        };
-        self.metrics.add_many(Counter::Writes, (effect != Effect::None).into());
-        let pipeline = &mut self.pipelines[link.index()];
-        // A `get` would have been sent by now; the fetch that stands for it has to be flushed.
-        if matches!(effect, Effect::Write(_, Change::Count)) && pipeline.len() > 0 {
-            pipeline.ping();
         }
-        for part in [head, body, framing.fence(&shared.sentinel)] {
-            pipeline.unsent.tail().extend_from_slice(part);
-        }
-        pipeline.push(Pending::Forward { invalidation, waiter, framing, delivery, stats })
     }
 }
 

@@ -187,8 +187,15 @@ impl Engine {
         let (dialect, allowance) = (self.dispatcher.shared.dialect(), self.memory.allowance());
         let is_udp = session.transport == Transport::Udp;
         session.needs_input = false;
+        let mut prefetched: usize = 0;
         while session.may_run(allowance) {
             let (mut decoder, input) = (session.input.decoder, session.input.unread());
+            if prefetched == 0
+                && let Some(keys) = decoder.keys_left(input)
+            {
+                prefetched = self.dispatcher.prefetch(keys);
+            }
+            prefetched = prefetched.saturating_sub(1);
             let Some((used, request)) = decoder.decode(input, dialect, &mut self.scratch) else {
                 (session.input.decoder, session.needs_input) = (decoder, true);
                 break;

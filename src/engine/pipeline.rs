@@ -95,6 +95,8 @@ pub type NoopAnswer = (Waiter, Box<[u8]>, Ending);
 /// A request that memcached has yet to answer.
 pub enum Pending {
     Fetch(Fetch),
+    /// A fetch that also sets the TTL.
+    Touch(Box<(Fetch, Invalidation)>),
     Get(Get),
     Forward {
         invalidation: Invalidation,

@@ -19,6 +19,15 @@ impl Decoder {
         self.protocol == Some(Protocol::Text) && self.text.is_between_commands()
     }
 
+    /// The keys that are left of a multi-get that is under way at the start of `input`.
+    #[inline]
+    pub fn keys_left<'a>(
+        &self,
+        input: &'a [u8],
+    ) -> Option<impl Iterator<Item = &'a [u8]> + use<'a>> {
+        self.text.retrieval.as_ref().map(|retrieval| retrieval.keys(input))
+    }
+
     /// The request at the start of `input`; `None` if more bytes are needed.
     pub fn decode<'a>(
         &mut self,

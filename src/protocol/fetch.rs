@@ -42,6 +42,14 @@ pub fn ask_whether_read(out: &mut Vec<u8>) {
     out.extend_from_slice(b" h\r\n");
 }
 
+/// Has the request just written also set the item's TTL.
+pub fn add_touch(ttl: u32, out: &mut Vec<u8>) {
+    out.truncate(out.len() - b"\r\n".len());
+    out.extend_from_slice(b" T");
+    put_number(out, ttl.into());
+    out.extend_from_slice(b"\r\n");
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Fetched<'a> {
     Found(Item<'a>),

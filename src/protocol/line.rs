@@ -1,6 +1,7 @@
 //! Tokens and numbers, read as memcached reads them.
 
 use bytes::BufMut;
+use wide::u8x16;
 
 use super::dialect::Dialect;
 
@@ -15,6 +16,25 @@ pub type Tokens<'a> = arrayvec::ArrayVec<&'a [u8], TOKENS_AT_ONCE>;
 
 pub fn tokens(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(|&byte| byte == b' ').filter(|token| !token.is_empty())
+}
+
+/// As [`tokens`], and quicker for those as long as keys are.
+#[inline]
+pub fn keys(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        while let [b' ', later @ ..] = rest {
+            rest = later;
+        }
+        let mut len = 0;
+        while let Some(&chunk) = rest[len..].first_chunk() {
+            match u8x16::from_array(chunk).simd_eq(u8x16::splat(b' ')).to_bitmask() {
+                0 => len += chunk.len(),
+                spaces => return rest.split_off(..len + spaces.trailing_zeros() as usize),
+            }
+        }
+        len += rest[len..].iter().take_while(|&&byte| byte != b' ').count();
+        rest.split_off(..len).filter(|key| !key.is_empty())
+    })
 }
 
 /// Writes tokens as a command line.

@@ -6,8 +6,10 @@ use bytes::BufMut;
 
 use super::dialect::{Dialect, Syntax};
 use super::expected::GET_OUT_OF_MEMORY;
-use super::forward::{Effect, Ending, Forward, Scratch};
+use super::forward::{Change, Delivery, Effect, Ending, Forward, Scratch};
+use super::framing::Framing;
 use super::item::{Item, Recache, Ttl};
+use super::key::is_text_key;
 use super::line::{self, put_number};
 use super::packet::{GET, GETK, Header, NOT_FOUND, RESPONSE, loud};
 
@@ -151,6 +153,13 @@ impl ReplyFormat {
         }
     }
 
+    /// As [`ReplyFormat::write`], without the copy that growing `out` behind a large value would take.
+    #[inline(always)]
+    pub fn append(&self, key: &[u8], item: Option<&Item<'_>>, out: &mut Vec<u8>) -> Ending {
+        out.reserve(item.map_or(0, |item| item.value.len() + key.len() + Self::CLASSIC_OVERHEAD));
+        self.write(key, item, out)
+    }
+
     /// Writes the reply when memcached could not read the item and gave this `error`.
     pub fn write_failure(&self, key: &[u8], error: &[u8], out: &mut impl BufMut) -> Ending {
         // An error ends a `get`, so a key that has others behind it can only be a miss.
@@ -208,6 +217,25 @@ impl ReplyFormat {
         };
         line::join(&[if cas { b"gets" } else { b"get" }, key], &mut scratch.head);
         Some(Forward::retrieval(&scratch.head, key, ending, Effect::None))
+    }
+}
+
+impl<'a> Forward<'a> {
+    /// For a key of a plain `gat`: that key, its new TTL, and the form of the reply.
+    #[inline]
+    pub fn as_get_and_touch(&self) -> Option<(&'a [u8], u32, ReplyFormat)> {
+        let (Effect::Write(key, Change::Touch(ttl)), Framing::Value { fenced: false, .. }) =
+            (self.effect, self.framing)
+        else {
+            return None;
+        };
+        let last = match self.delivery {
+            Delivery::WithoutEnd => false,
+            Delivery::Verbatim(Ending::Flush) => true,
+            _ => return None,
+        };
+        let cas = self.head.starts_with(b"gats");
+        is_text_key(key).then_some((key, ttl, ReplyFormat::Classic { cas, last }))
     }
 }
 

@@ -65,7 +65,7 @@ impl Retrieval {
         let (leading, last_leading) = if touch.is_some() { (2, second) } else { (1, name) };
         let prefix = last_leading.as_ptr_range().end.addr() - text.as_ptr().addr();
         let (mut keys, mut close) = (0, Close::WithLastKey);
-        for key in line::tokens(&text[prefix..]) {
+        for key in line::keys(&text[prefix..]) {
             if key.len() > MAX_KEY {
                 close = Close::Error;
                 break;
@@ -82,6 +82,11 @@ impl Retrieval {
         }
         let cas = name.ends_with(b"s");
         Ok((Self { keys, text_len: text.len(), line_len, cas, touch, close }, prefix))
+    }
+
+    /// The keys that are left, given the input that is left.
+    pub fn keys<'a>(&self, input: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+        line::keys(&input[..self.text_len])
     }
 
     /// The next request of the line at the start of `input`, whose first `skip` bytes are not keys.
@@ -102,7 +107,7 @@ impl Retrieval {
             };
             return Some((this.line_len, Request::Answer(reply, ending)));
         }
-        let key = line::tokens(&input[skip..this.text_len]).next()?;
+        let key = line::keys(&input[skip..this.text_len]).next()?;
         let last = this.keys == 1 && this.close == Close::WithLastKey;
         let mut used = this.line_len;
         if !last {

@@ -18,7 +18,7 @@ const MIN_STRICT_LINE: usize = 4;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct State {
-    retrieval: Option<Retrieval>,
+    pub retrieval: Option<Retrieval>,
     /// Bytes already searched for a newline.
     searched: usize,
     /// Bytes left of the value of a refused storage command. memcached would run them as

@@ -94,13 +94,16 @@ impl Memcached {
                 }
                 out.extend(b"END\r\n");
             }
-            ["mg", key, "v", "f", "t", "c", "k"] => match self.items.get(key) {
-                Some(value) => {
-                    write!(out, "VA {} f0 t-1 c{} k{key}\r\n", value.len(), number(value)).unwrap();
-                    out.extend([value, &b"\r\n"[..]].concat());
+            ["mg", key, "v", "f", "t", "c", "k"] | ["mg", key, "v", "f", "t", "c", "k", "T0"] => {
+                match self.items.get(key) {
+                    Some(value) => {
+                        write!(out, "VA {} f0 t-1 c{} k{key}\r\n", value.len(), number(value))
+                            .unwrap();
+                        out.extend([value, &b"\r\n"[..]].concat());
+                    }
+                    None => write!(out, "EN k{key}\r\n").unwrap(),
                 }
-                None => write!(out, "EN k{key}\r\n").unwrap(),
-            },
+            }
             ref other => panic!("the model lacks {other:?}"),
         }
         Some(())
