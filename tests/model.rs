@@ -221,31 +221,6 @@ fn a_read_never_sees_an_entry_torn_by_compaction() {
     );
 }
 
-#[test]
-fn of_two_overlapping_writes_the_loser_is_never_cached() {
-    fn write<const VERSION: u8>(system: &System) {
-        let (hold, write_version) = system.table.hold_and_edit(KEY, |_| None);
-        *system.memcached.lock().unwrap() = VERSION;
-        system.table.release(hold);
-        if let Some(write_version) = write_version {
-            let meta = Meta { expires: 9, cas: VERSION.into(), ..Meta::default() };
-            system.table.fill(KEY, write_version, meta, &[VERSION; 9]);
-        }
-        system.acknowledged.fetch_add(1, AcqRel);
-    }
-    explore(
-        || System { table: table(1), memcached: 0.into(), acknowledged: AtomicU8::new(0) },
-        write::<1>,
-        write::<2>,
-        |system| {
-            if system.acknowledged.load(Acquire) == 2 {
-                let stored = *system.memcached.lock().unwrap();
-                assert!(read(&system.table).is_none_or(|version| version == stored));
-            }
-        },
-    );
-}
-
 /// The log has room for one value, and the block that it returns goes to an entry.
 #[test]
 fn a_read_of_the_log_never_sees_a_later_value_or_entry() {

@@ -57,12 +57,10 @@ impl Holds {
         self.stripes.as_ptr().addr() + self.stripe(hash) * size_of::<AtomicU64>()
     }
 
-    /// Also gives the write version that will follow the release, if no other hold overlaps this.
-    pub fn hold(&self, hash: u64) -> (Hold, Option<WriteVersion>) {
+    pub fn hold(&self, hash: u64) -> Hold {
         let stripe = self.stripe(hash);
-        let (before, all) = (self.stripes[stripe].fetch_add(TAKE, SeqCst), self.all.load(SeqCst));
-        let after = WriteVersion { key: before.wrapping_add(TAKE - 1), all };
-        (Hold(stripe), (in_force(before | all) == 0).then_some(after))
+        self.stripes[stripe].fetch_add(TAKE, SeqCst);
+        Hold(stripe)
     }
 
     /// Returns whether no other hold on the key remains.

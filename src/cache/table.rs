@@ -262,17 +262,12 @@ impl Table {
 
     /// Drops the key's entry and refuses fills for it until [`Table::release`].
     pub fn hold(&self, key: Key<'_>) -> Hold {
-        self.hold_and_edit(key, |_| None).0
+        self.hold_and_edit(key, |_| None)
     }
 
-    /// As [`Table::hold`], but the entry stays if `edit` returns an expiry and marks for it. With
-    /// the write version, the holder can fill in what it wrote once it has released the key.
-    pub fn hold_and_edit(
-        &self,
-        key: Key<'_>,
-        edit: impl FnOnce(Meta) -> Option<Meta>,
-    ) -> (Hold, Option<WriteVersion>) {
-        let held = self.holds.hold(key.hash);
+    /// As [`Table::hold`], but the entry stays if `edit` returns an expiry and marks for it.
+    pub fn hold_and_edit(&self, key: Key<'_>, edit: impl FnOnce(Meta) -> Option<Meta>) -> Hold {
+        let hold = self.holds.hold(key.hash);
         let mut state = self.lock(key.hash);
         let location = self.locate(key.hash);
         if let Some((way, entry)) = location.shard.find(location.set, key.hash, key.bytes)
@@ -285,7 +280,7 @@ impl Table {
                 None => writer.remove(location.set_index, way),
             });
         }
-        held
+        hold
     }
 
     /// Drops the entry of the key with this hash, and perhaps another of its set.

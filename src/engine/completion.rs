@@ -1,8 +1,5 @@
 //! The engine's side of its links to memcached: what is to be sent, and what comes back.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::entries::Entry;
 use super::memory::{MAX_BACKLOG, SMALL};
 use super::pipeline::{Fetch, Get, Invalidation, LinkId, Pending, Pipeline, Waiter};
 use super::session::State;
@@ -167,7 +164,8 @@ impl Engine {
                     return Ok(None);
                 };
                 if let Some(Pending::Fetch(fetch)) = &pipeline.pop() {
-                    self.finish_fetch(link, fetch, fetched, len, now);
+                    let uses = self.finish_fetch(link, fetch, fetched, len, now);
+                    self.count_uses(uses, fetched.item().is_some());
                 }
                 return Ok(Some(len));
             }
@@ -241,35 +239,29 @@ impl Engine {
         let shared = &self.dispatcher.shared;
         match invalidation {
             Invalidation::None => {}
-            Invalidation::Key { hold, hash, change, entry } => {
+            Invalidation::Key { hold, hash, change, is_kept } => {
                 // Again, in case a write that was confirmed meanwhile took the mark off.
                 if change == Change::MarkStale {
                     shared.stale.mark(hash);
                 }
                 // memcached may have evicted the item.
-                if matches!(entry, Entry::Kept)
-                    && reply.is_none_or(|reply| change.may_have_missed(reply))
-                {
+                if is_kept && reply.is_none_or(|reply| change.may_have_missed(reply)) {
                     shared.table.remove(hash);
                 }
                 if shared.table.release(hold) && change.replaces() && reply.is_some_and(succeeded) {
                     shared.stale.unmark(hash);
-                    if matches!(&entry, Entry::Replaced(set) if shared.write_through(hash, set, now))
-                    {
-                        self.dispatcher.metrics.add(Counter::WriteFills);
-                    }
                 }
             }
             Invalidation::All { pause, delay_seconds, sent } => {
                 if let Some(delay) = delay_seconds {
                     shared.expect_flush(delay, sent, now);
                 }
-                shared.flushed_at.fetch_max(now.millis(), Relaxed);
                 shared.table.resume(pause);
             }
         }
     }
 
+    /// Returns how many of its readers still wanted it.
     fn finish_fetch(
         &mut self,
         link: LinkId,
@@ -277,16 +269,13 @@ impl Engine {
         fetched: Fetched<'_>,
         size: usize,
         now: Timestamp,
-    ) {
+    ) -> u64 {
         let (shared, metrics) = (&*self.dispatcher.shared, &mut self.dispatcher.metrics);
         metrics
             .miss_latency
             .saturating_record_n(now.0.saturating_sub(fetch.sent.0), fetch.readers.len() as u64);
         let key = Key { bytes: &fetch.key, hash: fetch.hash };
-        let mut item = match fetched {
-            Fetched::Found(item) | Fetched::FirstRead(item) => Some(item),
-            Fetched::Absent | Fetched::Failed(_) => None,
-        };
+        let mut item = fetched.item();
         // memcached keeps an item longer only from its second read on, so it has to see that one too.
         let write_version = (fetch.write_version)
             .filter(|_| !matches!(fetched, Fetched::FirstRead(_) | Fetched::Failed(_)));
@@ -314,14 +303,6 @@ impl Engine {
                 item.recache = Recache { taken: true, won: false, ..item.recache };
             }
         }
-        // memcached has counted one get.
-        match (uses, item.is_some()) {
-            (1, _) => {}
-            (0, true) => self.dispatcher.metrics.add(Counter::UnusedFound),
-            (0, false) => self.dispatcher.metrics.add(Counter::UnusedAbsent),
-            (_, true) => self.dispatcher.metrics.add_many(Counter::CoalescedFound, uses - 1),
-            (_, false) => self.dispatcher.metrics.add_many(Counter::CoalescedAbsent, uses - 1),
-        }
         if let Some(item) = item.filter(|item| item.recache.won) {
             self.dispatcher.forward(
                 fetch::return_token(key.bytes, item.cas, &mut self.scratch),
@@ -331,6 +312,7 @@ impl Engine {
             );
             self.dispatcher.metrics.add(Counter::TokensReturned);
         }
+        uses
     }
 
     #[inline]
@@ -338,9 +320,19 @@ impl Engine {
         self.dispatcher.metrics.miss_latency.saturating_record(now.0.saturating_sub(get.sent.0));
         self.dispatcher.shared.sizes.note(get.hash, size);
         let (waiter, format) = &get.reader;
-        if !self.deliver(*waiter, size, now, |out| format.append(&get.key, item, out)) {
-            let unused = if item.is_some() { Counter::UnusedFound } else { Counter::UnusedAbsent };
-            self.dispatcher.metrics.add(unused);
+        let delivered = self.deliver(*waiter, size, now, |out| format.append(&get.key, item, out));
+        self.count_uses(delivered.into(), item.is_some());
+    }
+
+    /// For `stats`: memcached has counted one get, and so many clients have had its answer.
+    #[inline]
+    fn count_uses(&mut self, uses: u64, found: bool) {
+        match (uses, found) {
+            (1, _) => {}
+            (0, true) => self.dispatcher.metrics.add(Counter::UnusedFound),
+            (0, false) => self.dispatcher.metrics.add(Counter::UnusedAbsent),
+            (_, true) => self.dispatcher.metrics.add_many(Counter::CoalescedFound, uses - 1),
+            (_, false) => self.dispatcher.metrics.add_many(Counter::CoalescedAbsent, uses - 1),
         }
     }
 

@@ -468,7 +468,7 @@ impl Dispatcher {
             Effect::None => Invalidation::None,
             Effect::Write(key, change) => {
                 let key = shared.table.key(key);
-                let (hold, entry) = shared.begin_write(key, change, body, now);
+                let (hold, is_kept) = shared.begin_write(key, change, now);
                 if change == Change::MarkStale {
                     shared.stale.mark(key.hash);
                 } else if change.replaces() {
@@ -480,7 +480,7 @@ impl Dispatcher {
                 if self.written >= WRITE_STEP {
                     shared.eviction.note_written(std::mem::take(&mut self.written), &shared.table);
                 }
-                Invalidation::Key { hold, hash: key.hash, change, entry }
+                Invalidation::Key { hold, hash: key.hash, change, is_kept }
             }
             Effect::Flush(exptime) => {
                 let delay_seconds = (exptime > 0).then(|| shared.delay_of(exptime, now));

@@ -1,10 +1,8 @@
 //! What an entry stands for, what may become one, and for how long it lives.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::eviction::GENERATIONS;
 use super::{Shared, Timestamp};
-use crate::cache::{Extent, Hold, Key, MAX_LARGE_VALUE, MAX_VALUE, Meta, WriteVersion};
+use crate::cache::{Extent, Hold, Key, MAX_VALUE, Meta, WriteVersion};
 use crate::protocol::{Change, Item, Recache, ReplyFormat, Ttl};
 
 /// memcached's clock ticks once a second and may skip a tick.
@@ -17,10 +15,6 @@ const BASE64_KEY: u16 = 2;
 const ABSENT: u16 = 4;
 /// The entry holds an [`Extent`] of the log.
 const LARGE: u16 = 8;
-/// How many `set`s in a row it was cached from. Such an entry lacks the cas, and the count keeps a
-/// key that is only written from staying for ever.
-const SETS: u16 = 15 * ONE_SET;
-const ONE_SET: u16 = 16;
 const GENERATION_SHIFT: u32 = u16::BITS - GENERATIONS.ilog2();
 
 /// What the cache knows of a key.
@@ -38,9 +32,7 @@ impl<'a> Cached<'a> {
     pub(super) fn of(meta: Meta, value: &'a [u8], format: &ReplyFormat) -> Self {
         if meta.marks & ABSENT != 0 {
             Self::Hit(None)
-        } else if (meta.marks & SETS != 0 && format.wants_cas())
-            || (meta.marks & NEVER_EXPIRES == 0 && format.wants_ttl())
-        {
+        } else if meta.marks & NEVER_EXPIRES == 0 && format.wants_ttl() {
             Self::Miss
         } else if meta.marks & LARGE != 0 {
             Extent::from_bytes(value).map_or(Self::Miss, Self::Large)
@@ -60,22 +52,6 @@ pub fn item(meta: Meta, value: &[u8]) -> Item<'_> {
         base64_key: meta.marks & BASE64_KEY != 0,
         recache: Recache::default(),
     }
-}
-
-/// A `set` of a key that was cached, to be cached in its turn once memcached has confirmed it.
-pub struct WriteThrough {
-    key_len: usize,
-    key_and_value: Vec<u8>,
-    write_version: WriteVersion,
-    meta: Meta,
-}
-
-/// What became of a key's entry when a write was sent.
-pub enum Entry {
-    Gone,
-    /// The write leaves the value as it is, provided that memcached still has the item.
-    Kept,
-    Replaced(Box<WriteThrough>),
 }
 
 impl Shared {
@@ -117,71 +93,25 @@ impl Shared {
             )
     }
 
-    /// Holds the key of a write that is about to be sent. `body` has the value and its line end.
-    pub(super) fn begin_write(
-        &self,
-        key: Key<'_>,
-        change: Change,
-        body: &[u8],
-        now: Timestamp,
-    ) -> (Hold, Entry) {
-        let mut old = None;
-        let (hold, write_version) = self.table.hold_and_edit(key, |meta| {
-            old = Some(meta);
-            self.kept(meta, change, now)
+    /// Holds the key of a write that is about to be sent. Its entry stays if the write leaves the
+    /// value alone, provided that memcached still has the item; the result says whether it did.
+    pub(super) fn begin_write(&self, key: Key<'_>, change: Change, now: Timestamp) -> (Hold, bool) {
+        let mut is_kept = false;
+        let hold = self.table.hold_and_edit(key, |meta| {
+            let kept = match change {
+                Change::Touch(0) => meta,
+                Change::Touch(ttl) => Meta {
+                    expires: meta.expires.min(now.millis() + lifetime(ttl.into())),
+                    marks: meta.marks & !NEVER_EXPIRES,
+                    ..meta
+                },
+                Change::Add | Change::Vivify if meta.marks & ABSENT == 0 => meta,
+                _ => return None,
+            };
+            is_kept = kept.expires > now.millis();
+            is_kept.then_some(kept)
         });
-        let entry = match (old, change) {
-            (None, _) => Entry::Gone,
-            (Some(old), _) if self.kept(old, change, now).is_some() => Entry::Kept,
-            (Some(old), Change::Set { flags, ttl }) if self.may_write_through(old, body, now) => {
-                let meta = self.meta(Ttl::of_exptime(ttl), (old.marks & SETS) + ONE_SET, now);
-                let value = body.strip_suffix(b"\r\n");
-                match (write_version, meta, value) {
-                    (Some(write_version), Some(meta), Some(value)) => {
-                        Entry::Replaced(Box::new(WriteThrough {
-                            key_len: key.bytes.len(),
-                            key_and_value: [key.bytes, value].concat(),
-                            write_version,
-                            meta: Meta { flags, ..meta },
-                        }))
-                    }
-                    _ => Entry::Gone,
-                }
-            }
-            _ => Entry::Gone,
-        };
-        (hold, entry)
-    }
-
-    /// Caches a `set` that memcached has confirmed, unless another write has overlapped it.
-    pub(super) fn write_through(&self, hash: u64, set: &WriteThrough, now: Timestamp) -> bool {
-        let (bytes, value) = set.key_and_value.split_at(set.key_len);
-        self.store(Key { bytes, hash }, set.write_version, set.meta, value, now)
-    }
-
-    /// What is left of an entry while a change is under way.
-    fn kept(&self, meta: Meta, change: Change, now: Timestamp) -> Option<Meta> {
-        match change {
-            Change::Touch(0) => Some(meta),
-            Change::Touch(ttl) => Some(Meta {
-                expires: meta.expires.min(now.millis() + lifetime(ttl.into())),
-                marks: meta.marks & !NEVER_EXPIRES,
-                ..meta
-            }),
-            Change::Add | Change::Vivify if meta.marks & ABSENT == 0 => Some(meta),
-            _ => None,
-        }
-        .filter(|meta| meta.expires > now.millis())
-    }
-
-    fn may_write_through(&self, old: Meta, body: &[u8], now: Timestamp) -> bool {
-        old.marks & SETS != SETS
-            && old.expires > now.millis()
-            && body.len() <= MAX_LARGE_VALUE + b"\r\n".len()
-            // memcached has to see the reads of a new item, or it would be the first to go.
-            && !self.eviction.is_evicting()
-            // Without cas numbers, a flush also takes what is stored in the rest of its second.
-            && now.millis() >= self.flushed_at.load(Relaxed) + CLOCK_SLACK_MS
+        (hold, is_kept)
     }
 
     /// For an item that had this TTL at some time after `sent`.

@@ -20,7 +20,6 @@ pub enum Counter {
     CoalescedFetches,
     BypassedReads,
     Fills,
-    WriteFills,
     Writes,
     TokensReturned,
     Connections,
@@ -59,7 +58,6 @@ pub enum Counter {
 /// Counters that are exported as they are: name, help and counter.
 pub const TOTALS: &[(&str, &str, Counter)] = &[
     ("absent_hits_total", "Hits that said that memcached has no such item.", Counter::AbsentHits),
-    ("write_fills_total", "Values cached as their set was confirmed.", Counter::WriteFills),
     (
         "bypassed_reads_total",
         "Misses that were not cached because nearly nothing hits.",

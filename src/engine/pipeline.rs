@@ -5,7 +5,6 @@ use std::collections::VecDeque;
 use smallvec::SmallVec;
 
 use super::buffer::Buffer;
-use super::entries::Entry;
 use super::replies::Slot;
 use super::{SessionId, Timestamp};
 use crate::cache::{Hold, Pause, WriteVersion};
@@ -86,7 +85,7 @@ struct GetLine {
 /// What is held until memcached has answered.
 pub enum Invalidation {
     None,
-    Key { hold: Hold, hash: u64, change: Change, entry: Entry },
+    Key { hold: Hold, hash: u64, change: Change, is_kept: bool },
     All { pause: Pause, delay_seconds: Option<u64>, sent: Timestamp },
 }
 

@@ -1,7 +1,7 @@
 //! What all engines share.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
@@ -65,8 +65,6 @@ pub struct Shared {
     pub(super) sentinel: Sentinel,
     pub(super) large: LargeValues,
     pub(super) no_cache: NoCacheWindows,
-    /// The millisecond of the last `flush_all`. One may have come just before the start.
-    pub(super) flushed_at: AtomicU64,
     pub(super) max_age_ms: u64,
     /// 0 for the default.
     buffer_limit: AtomicUsize,
@@ -90,7 +88,6 @@ impl Shared {
             stale: StaleMarks::default(),
             sentinel: Sentinel::new(rand::random(), rand::random()),
             large: LargeValues::default(),
-            flushed_at: 0.into(),
             no_cache: NoCacheWindows::default(),
             max_age_ms: max_age.as_millis().try_into().unwrap_or(u64::MAX),
             backend_down: false.into(),
@@ -199,7 +196,6 @@ impl Shared {
     /// Keeps the cache empty for a second: memcached has a write whose confirmation will not come.
     pub fn expect_unconfirmed_write(&self, now: Timestamp) {
         self.no_cache.add(0..now.millis() + 1000);
-        self.flushed_at.fetch_max(now.millis() + 1000, Relaxed);
         self.table.clear();
     }
 }

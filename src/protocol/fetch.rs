@@ -50,7 +50,7 @@ pub fn add_touch(ttl: u32, out: &mut Vec<u8>) {
     out.extend_from_slice(b"\r\n");
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fetched<'a> {
     Found(Item<'a>),
     /// The same, and [`ask_whether_read`] has shown that nobody had read it.
@@ -58,6 +58,16 @@ pub enum Fetched<'a> {
     Absent,
     /// memcached could not read the item, for the reason in this line.
     Failed(&'a [u8]),
+}
+
+impl<'a> Fetched<'a> {
+    #[inline]
+    pub fn item(&self) -> Option<Item<'a>> {
+        match *self {
+            Self::Found(item) | Self::FirstRead(item) => Some(item),
+            Self::Absent | Self::Failed(_) => None,
+        }
+    }
 }
 
 /// The reply to [`write_request`] at the start of `input`, and its length; `None` until it is whole.

@@ -96,11 +96,6 @@ pub enum Effect<'a> {
 pub enum Change {
     /// If it succeeds the item is new or gone, and so not stale.
     Replace,
-    /// The same, for a `set` whose body is the new value and whose exptime is relative.
-    Set {
-        flags: u32,
-        ttl: u32,
-    },
     /// The same, but it changes nothing if the item exists.
     Add,
     /// An `mg` that changes nothing if the item exists, and otherwise creates a placeholder.
@@ -115,21 +110,15 @@ pub enum Change {
 }
 
 impl Change {
-    pub(super) fn set(flags: u64, exptime: i32) -> Self {
-        match (flags.try_into(), relative(exptime.into())) {
-            (Ok(flags), Some(ttl)) => Self::Set { flags, ttl },
-            _ => Self::Replace,
+    pub(super) fn touch(exptime: Option<impl TryInto<u32>>) -> Self {
+        match exptime.and_then(|exptime| exptime.try_into().ok()) {
+            Some(seconds @ ..=MAX_RELATIVE_EXPTIME) => Self::Touch(seconds),
+            _ => Self::Other,
         }
     }
 
-    pub(super) fn touch(exptime: Option<impl TryInto<i64>>) -> Self {
-        exptime
-            .and_then(|exptime| relative(exptime.try_into().ok()?))
-            .map_or(Self::Other, Self::Touch)
-    }
-
     pub fn replaces(self) -> bool {
-        matches!(self, Self::Replace | Self::Set { .. } | Self::Add)
+        matches!(self, Self::Replace | Self::Add)
     }
 
     /// Whether the reply may hold the item.
@@ -156,10 +145,6 @@ impl Change {
             }
         }
     }
-}
-
-fn relative(exptime: i64) -> Option<u32> {
-    exptime.try_into().ok().filter(|&seconds| seconds <= MAX_RELATIVE_EXPTIME)
 }
 
 /// What the client gets of memcached's reply.

@@ -23,13 +23,6 @@ pub enum Ttl {
     Unknown,
 }
 
-impl Ttl {
-    /// For an exptime of at most [`MAX_RELATIVE_EXPTIME`].
-    pub fn of_exptime(exptime: u32) -> Self {
-        if exptime == 0 { Self::Never } else { Self::Seconds(exptime.into()) }
-    }
-}
-
 /// The flags that `mg` returns unasked.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Recache {

@@ -51,10 +51,6 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
     let rewritten: Tokens<'_> = [name, key].into_iter().chain(numbers).take(wanted).collect();
     line::join(&rewritten, &mut scratch.head);
     let reply = (Framing::Line(Expected::Storage), ending);
-    let change = match name {
-        b"set" => Change::set(flags, exptime),
-        b"add" => Change::Add,
-        _ => Change::Replace,
-    };
+    let change = if name == b"add" { Change::Add } else { Change::Replace };
     command.forward(&scratch.head, Some(len), reply, Effect::Write(key, change))
 }

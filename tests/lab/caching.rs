@@ -1,7 +1,5 @@
 //! What is cached besides small values that were read: each case hits, and follows memcached.
 
-use std::time::Duration;
-
 use crate::support::*;
 
 /// Hits that memcached itself has served. `stats` would include ours.
@@ -60,23 +58,22 @@ fn an_absent_key_hits_until_anything_creates_it_and_counts_as_a_miss_in_stats() 
 }
 
 #[test]
-fn a_hot_key_hits_straight_after_each_set_and_still_has_memcacheds_cas() {
+fn gat_counts_in_stats_and_sets_the_ttl_as_without_the_appliance() {
     let lab = lab!();
-    let (_memcached, _appliance) = (memcached(&lab), appliance(&lab, ""));
-    let (mut reader, mut writer) =
-        (Tcp::connect(&lab.client, SERVER), Tcp::connect(&lab.server, LOOPBACK));
-    // Sets are not cached this soon after a start, which a flush may have preceded.
-    std::thread::sleep(Duration::from_secs(2));
-    assert_eq!(reader.ask("get k\r\n"), "END\r\n");
-    for len in [0, 1, 4096, 4097, 100_000, 3] {
-        writer.set("k", &"v".repeat(len));
-        assert_eq!(reader.ask("get k\r\n"), found("k", &"v".repeat(len)));
-    }
-    assert_eq!(memcached_hits(&mut writer), 0);
-    let reply = reader.ask("mg k c\r\n");
-    let cas = reply.strip_prefix("HD c").unwrap().trim_end();
-    assert_eq!(writer.ask(format!("cas k 0 0 1 {cas}\r\nx\r\n")), "STORED\r\n");
-    assert_eq!(reader.ask("get k\r\n"), found("k", "x"));
+    let _memcached = memcached(&lab);
+    let run = || {
+        let mut client = Tcp::connect(&lab.client, SERVER);
+        client.ask("stats reset\r\n".to_string() + &set("a", "1") + &set("b", "2"));
+        let replies = client.ask("get a\r\ngat 1000 a none b a\r\ngat 0 b none\r\nmg b t\r\n");
+        let ttl: u32 = client.ask("mg a t\r\n")["HD t".len()..].trim_end().parse().unwrap();
+        assert!((990..=1000).contains(&ttl), "{ttl}");
+        let names =
+            ["cmd_get", "get_hits", "get_misses", "cmd_touch", "touch_hits", "touch_misses"];
+        (replies, names.map(|name| client.stat(name)))
+    };
+    let expected = run();
+    let _appliance = appliance(&lab, "");
+    assert_eq!(run(), expected);
 }
 
 #[test]

@@ -46,9 +46,7 @@ fn with_delays_every_command_is_answered_in_a_valid_order() {
     let (metrics, unanswered) = simulate(3000, Scenario::default());
     assert_eq!(unanswered, [0; 2]);
     use Counter::*;
-    for counter in
-        [TcpHits, UdpHits, AbsentHits, WriteFills, BypassedReads, CoalescedFetches, RepeatedReads]
-    {
+    for counter in [TcpHits, UdpHits, AbsentHits, BypassedReads, CoalescedFetches, RepeatedReads] {
         assert!(metrics.counters[counter] > 0, "{counter:?}");
     }
 }

@@ -78,8 +78,7 @@ impl World {
         let threads = random.random_range(1..=3);
         Self {
             scenario,
-            // Late enough for a set to be cached.
-            now: Timestamp(5000 * MILLISECOND),
+            now: Timestamp(0),
             threads: (0..threads).map(|_| Thread::new(shared.clone())).collect(),
             clients: (0..random.random_range(2..=6))
                 .map(|_| Client::new(threads, &mut random))

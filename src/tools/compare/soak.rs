@@ -20,7 +20,8 @@ const LOOPBACK: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), SE
 const KEYS: u32 = 2000;
 const MEMCACHED: &str = "-t 2 -m 256";
 const APPLIANCE: &str = "--memory 8M --take-over";
-/// All but the last are cached whole.
+const OPERATIONS: &str = "get:0.9,set:0.05,gat:0.02,touch:0.01,add:0.02";
+/// Some of the last go to the log of large values.
 const SIZES: [ValueSize; 5] = [
     ValueSize(32, 32),
     ValueSize(900, 1100),
@@ -157,7 +158,8 @@ fn under_load(
         let (from, to) = if is_local { (&lab.server, LOOPBACK) } else { (&lab.client, SERVER) };
         let base = load::Options {
             keys: KEYS.into(),
-            writes: 0.05,
+            operations: Some(OPERATIONS.parse().map_err(anyhow::Error::msg)?),
+            absent: 0.05,
             flows: 16,
             unhurried: true,
             warm_up: Duration::ZERO,
