@@ -27,7 +27,7 @@ mod key;
 mod line;
 mod meta;
 pub mod multi_get;
-mod packet;
+pub mod packet;
 mod reply_format;
 mod request;
 mod retrieval;

@@ -19,6 +19,7 @@ mod ordering;
 mod restart;
 mod security;
 mod serving;
+mod sim;
 mod startup;
 mod tcp;
 mod tcp_path;

@@ -2,6 +2,7 @@
 //! reference model and libCacheSim.
 
 mod reference;
+mod replay;
 
 use std::io::Write;
 use std::path::Path;

@@ -1,10 +1,13 @@
 //! The simulator: one pass of a workload through many caches at once, using the live policies.
+//!
+//! `--entries` runs the policies alone, on keys. `--memory` is a [`replay`] through the whole engine.
 
 mod analysis;
 mod html;
 mod model;
 mod options;
 mod output;
+mod replay;
 mod source;
 
 use std::sync::Arc;
@@ -43,13 +46,16 @@ struct Simulation {
 /// Runs the sweep and returns what is to be printed.
 pub fn run(options: &Options) -> Result<String> {
     options.html.iter().try_for_each(|path| report::check_writable(path))?;
+    if !options.memory.is_empty() {
+        return replay::run(options);
+    }
     let designs = options.designs()?;
     let source = RequestSource::new(options, &designs)?;
     let popularity = options.analyses().then(|| source.popularity());
     let progress = report::progress(source.len());
     let (requests, runs) = simulate(&source, &designs, popularity.as_ref(), &progress)?;
     progress.finish_and_clear();
-    let simulation = Simulation { workload: source.describe(), requests, popularity, runs };
+    let simulation = Simulation { workload: source::describe(options), requests, popularity, runs };
     if let Some(path) = &options.html {
         report::save(path, html::render(&simulation, options))?;
     }

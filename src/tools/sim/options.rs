@@ -1,13 +1,16 @@
 //! The simulator's flags, and the caches that they ask for.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{ArgGroup, Args, ValueEnum};
 
 use super::{Design, Ways};
 use crate::cache::policy::PolicyKind;
+use crate::cache::{Config, Geometry, MAX_VALUE};
+use crate::protocol::Dialect;
 use crate::server::host::process;
 use crate::server::units::{self, Bytes};
 use crate::tools::workload::trace::TraceOptions;
@@ -17,6 +20,7 @@ const BYTES_PER_ENTRY: [u64; 2] = [40, 160];
 
 #[derive(Args, Clone, Debug)]
 #[command(group(ArgGroup::new("workload").required(true).args(["trace", "zipf"])))]
+#[command(group(ArgGroup::new("size").required(true).args(["memory", "entries"])))]
 pub struct Options {
     #[command(flatten)]
     pub trace: TraceOptions,
@@ -29,7 +33,7 @@ pub struct Options {
     /// Zipf requests
     #[arg(long, value_name = "N", default_value = "10M", value_parser = units::count, conflicts_with = "trace")]
     pub requests: u64,
-    /// The share of Zipf requests that are writes, which drop their key
+    /// The share of Zipf requests that are writes
     #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share, conflicts_with = "trace")]
     pub writes: f64,
     /// Seed for the Zipf requests
@@ -38,8 +42,17 @@ pub struct Options {
     /// Start with the cache full of cold keys instead of empty
     #[arg(long)]
     pub cold_start: bool,
-    /// Cache sizes, such as 100K,1M
-    #[arg(long, value_name = "N", value_delimiter = ',', required = true, value_parser = units::count)]
+    /// Replay through the live cache at these sizes, such as 64M,256M, with value sizes, TTLs and absent keys, and estimate the speed-up
+    #[arg(long, value_name = "SIZE", value_delimiter = ',', value_parser = units::size, conflicts_with_all = ["cold_start", "analyse"])]
+    pub memory: Vec<usize>,
+    /// The longest that an entry is served before it is fetched again; with --memory
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = units::duration, conflicts_with = "entries")]
+    pub max_age: Duration,
+    /// Requests a second, for a workload without times; with --memory
+    #[arg(long, value_name = "N", default_value = "100K", value_parser = units::count, conflicts_with = "entries")]
+    pub rate: u64,
+    /// Run the policy alone, on keys without sizes or times, at these sizes, such as 100K,1M
+    #[arg(long, value_name = "N", value_delimiter = ',', value_parser = units::count)]
     pub entries: Vec<u64>,
     /// Entries in a set: 1 to 32, or full. The bmc policies always have 1
     #[arg(long, value_name = "N", value_delimiter = ',', default_value = "16")]
@@ -50,12 +63,12 @@ pub struct Options {
     /// Hit points, for bmc-challenger and lru-challenger
     #[arg(long, value_name = "N", value_delimiter = ',', default_value = "3", value_parser = clap::value_parser!(u8).range(1..))]
     pub hp: Vec<u8>,
-    /// Mean key length, for the --memory that a size needs
+    /// Key length where the trace does not tell; with --entries, for the memory that a size needs
     #[arg(long, value_name = "BYTES", default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..=250))]
     pub key_size: u16,
-    /// Mean value length, likewise
-    #[arg(long, value_name = "BYTES", default_value_t = 32, value_parser = clap::value_parser!(u16).range(..=4096))]
-    pub value_size: u16,
+    /// Value length, likewise
+    #[arg(long, value_name = "SIZE", default_value = "32", value_parser = value_size)]
+    pub value_size: usize,
     /// Add the whole-trace analyses, which keep the trace in memory
     #[arg(long, alias = "analyze")]
     pub analyse: bool,
@@ -65,7 +78,7 @@ pub struct Options {
     /// Print CSV
     #[arg(long, conflicts_with = "json")]
     pub csv: bool,
-    /// Also write a report with charts; implies --analyse
+    /// Also write a report with charts; with --entries it implies --analyse
     #[arg(long, value_name = "FILE")]
     pub html: Option<PathBuf>,
 }
@@ -77,20 +90,68 @@ fn policies() -> impl TypedValueParser<Value = Option<PolicyKind>> {
         .map(|name| PolicyKind::from_str(&name, false).ok())
 }
 
+fn value_size(text: &str) -> Result<usize, String> {
+    Some(units::size(text)?)
+        .filter(|&size| size <= Dialect::DEFAULT.item_size_max)
+        .ok_or_else(|| "give a size up to 1M, which is memcached's default limit".into())
+}
+
 impl Options {
     pub(super) fn analyses(&self) -> bool {
         self.analyse || self.html.is_some()
     }
 
-    /// Each cache to simulate, and whether it was asked for or only supports the analysis.
+    /// Each live cache that `--memory` asks for.
+    pub(super) fn live_caches(&self) -> Result<Vec<(Config, Geometry)>> {
+        ensure!(
+            !self.policy.contains(&Some(PolicyKind::Belady)),
+            "the live cache cannot run belady, which needs the future; give --entries instead of --memory"
+        );
+        let mut caches: Vec<(Config, Geometry)> = Vec::new();
+        let mut seen = std::collections::HashSet::new();
+        for &memory in &self.memory {
+            for policy in self.policies().filter(|&policy| policy != PolicyKind::Belady) {
+                for &ways in &self.ways {
+                    let Ways::Set(ways) = ways else {
+                        bail!(
+                            "the live cache has 1 to 32 ways; for --ways full give --entries instead of --memory"
+                        )
+                    };
+                    let ways = (!policy.is_direct_mapped()).then_some(ways);
+                    for &hp in &self.hp {
+                        let config = Config { memory, policy, ways, hp };
+                        if seen.insert((memory, policy, ways, policy.uses_hp().then_some(hp))) {
+                            caches.push((config, Geometry::new(&config)?));
+                        }
+                    }
+                }
+            }
+        }
+        require_memory(
+            caches.iter().map(|(config, _)| config.memory as u64).fold(0, u64::saturating_add),
+        )?;
+        Ok(caches)
+    }
+
+    fn policies(&self) -> impl Iterator<Item = PolicyKind> {
+        self.policy
+            .iter()
+            .flat_map(|named| {
+                named.as_ref().map_or(PolicyKind::value_variants(), std::slice::from_ref)
+            })
+            .copied()
+    }
+
+    /// Each cache that `--entries` asks to simulate, and whether it was asked for or only supports the analysis.
     pub(super) fn designs(&self) -> Result<Vec<(Design, bool)>> {
+        ensure!(
+            self.value_size <= MAX_VALUE,
+            "an entry holds a value of up to {MAX_VALUE} bytes; for larger ones give --memory instead of --entries"
+        );
         let mut designs: Vec<(Design, bool)> = Vec::new();
-        let policies = self.policy.iter().flat_map(|named| {
-            named.as_ref().map_or(PolicyKind::value_variants(), std::slice::from_ref)
-        });
         for &entries in &self.entries {
-            for (&policy, &ways) in
-                policies.clone().flat_map(|policy| self.ways.iter().map(move |ways| (policy, ways)))
+            for (policy, &ways) in
+                self.policies().flat_map(|policy| self.ways.iter().map(move |ways| (policy, ways)))
             {
                 for &hp in &self.hp {
                     let ways = if policy.is_direct_mapped() { Ways::Set(1) } else { ways };

@@ -136,7 +136,7 @@ fn memory(design: Design, options: &Options) -> Option<usize> {
             .ok()?;
     Some(
         geometry
-            .memory_for(design.entries as usize, options.key_size.into(), options.value_size.into())
+            .memory_for(design.entries as usize, options.key_size.into(), options.value_size)
             .next_multiple_of(MIB),
     )
 }

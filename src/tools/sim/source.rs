@@ -50,18 +50,6 @@ impl<'a> RequestSource<'a> {
             .or(self.options.zipf.map(|_| self.options.requests))
     }
 
-    pub fn describe(&self) -> String {
-        let Options { keys, seed, writes, .. } = self.options;
-        let zipf = |exponent: f64| {
-            format!(
-                "Zipf {exponent} over {} keys, {}% writes, seed {seed}",
-                brief(*keys as f64),
-                brief(writes * 100.0)
-            )
-        };
-        self.options.zipf.map_or_else(|| self.options.trace.name(), zipf)
-    }
-
     /// For a trace, only once it is held whole.
     pub fn popularity(&self) -> Popularity {
         match self.zipf() {
@@ -119,12 +107,29 @@ impl<'a> RequestSource<'a> {
             return Ok(());
         }
         let notes = self.options.trace.read(&mut |key, write| {
-            let mut hasher =
-                std::hash::BuildHasher::build_hasher(&foldhash::quality::FixedState::default());
-            hasher.write(key);
-            take(SimRequest { key: hasher.finish() % FILLER, write, next_use: u64::MAX });
+            take(SimRequest { key: digest(key) % FILLER, write, next_use: u64::MAX });
         })?;
         notes.iter().for_each(|note| eprintln!("xdp-cache: {}: {note}", self.options.trace.name()));
         Ok(())
     }
+}
+
+pub fn describe(options: &Options) -> String {
+    let Options { keys, seed, writes, .. } = options;
+    let zipf = |exponent: f64| {
+        format!(
+            "Zipf {exponent} over {} keys, {}% writes, seed {seed}",
+            brief(*keys as f64),
+            brief(writes * 100.0)
+        )
+    };
+    options.zipf.map_or_else(|| options.trace.name(), zipf)
+}
+
+/// Stands for a trace's key.
+pub fn digest(key: &[u8]) -> u64 {
+    let mut hasher =
+        std::hash::BuildHasher::build_hasher(&foldhash::quality::FixedState::default());
+    hasher.write(key);
+    hasher.finish()
 }

@@ -1,19 +1,38 @@
-//! Packet captures: finds the requests to memcached and reads them as the appliance would.
+//! Packet captures: the file's packets, with their times.
 
-use std::collections::HashMap;
-use std::net::IpAddr;
+mod backlog;
+mod replies;
+mod requests;
+#[cfg(test)]
+mod tests;
+mod traffic;
+
+use std::time::Duration;
 
 use anyhow::{Result, bail};
-use etherparse::{EtherType, LaxNetSlice, LaxSlicedPacket, TcpSlice, TransportSlice};
+use etherparse::{EtherType, LaxSlicedPacket};
 use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
 
-use super::{Input, Sink, unreadable};
-use crate::protocol::{Decoder, Dialect, Effect, Forward, Request, Scratch, udp};
+use super::{Detail, Input, RecordSink, unreadable};
+use traffic::Traffic;
 
 const BUFFER: usize = 1 << 20;
-const MAX_FLOWS: usize = 200_000;
-/// A value longer than this is skipped rather than gathered; only its key matters.
-const DIALECT: Dialect = Dialect::DEFAULT;
+const MICROSECONDS: u64 = 1_000_000;
+const NANOSECONDS: u64 = 1_000_000_000;
+
+/// An interface that packets were captured on.
+#[derive(Clone, Copy)]
+struct Link {
+    kind: Linktype,
+    ticks_per_second: u64,
+}
+
+impl Link {
+    fn time(self, ticks: u64) -> Duration {
+        let nanos = u128::from(ticks) * u128::from(NANOSECONDS) / u128::from(self.ticks_per_second);
+        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    }
+}
 
 pub fn is_capture(start: &[u8]) -> bool {
     matches!(
@@ -24,14 +43,14 @@ pub fn is_capture(start: &[u8]) -> bool {
     )
 }
 
-pub fn read(input: Input<'_>, port: u16, sink: Sink<'_>) -> Result<()> {
+pub fn read(input: Input<'_>, port: u16, detail: Detail, sink: RecordSink<'_>) -> Result<()> {
     let mut reader = pcap_parser::create_reader(BUFFER, input).map_err(unreadable)?;
-    let mut traffic = Traffic { port, flows: HashMap::new(), scratch: Scratch::default(), sink };
-    let (mut links, mut number, mut refills) = (Vec::new(), 0_u64, 0);
+    let mut traffic = Traffic::new(port, detail);
+    let (mut links, mut number, mut refills) = (Vec::<Link>::new(), 0_u64, 0);
     loop {
         let (used, block) = match reader.next() {
             Ok(next) => next,
-            Err(PcapError::Eof) => return Ok(()),
+            Err(PcapError::Eof) => return traffic.backlog.release(None, sink),
             // Each refill brings at least a byte, or the file's end.
             Err(PcapError::Incomplete(_)) if refills < BUFFER => {
                 refills += 1;
@@ -44,15 +63,24 @@ pub fn read(input: Input<'_>, port: u16, sink: Sink<'_>) -> Result<()> {
         };
         let mut packet = None;
         match block {
-            PcapBlockOwned::LegacyHeader(header) => links = vec![header.network],
+            PcapBlockOwned::LegacyHeader(header) => {
+                let ticks_per_second =
+                    if header.is_nanosecond_precision() { NANOSECONDS } else { MICROSECONDS };
+                links = vec![Link { kind: header.network, ticks_per_second }]
+            }
             PcapBlockOwned::NG(Block::SectionHeader(_)) => links.clear(),
             PcapBlockOwned::NG(Block::InterfaceDescription(interface)) => {
-                links.push(interface.linktype)
+                let ticks_per_second = interface.ts_resolution().unwrap_or(MICROSECONDS).max(1);
+                links.push(Link { kind: interface.linktype, ticks_per_second })
             }
             PcapBlockOwned::Legacy(block) => {
+                let seconds = Duration::from_secs(block.ts_sec.into());
+                traffic.now = links.first().map(|link| seconds + link.time(block.ts_usec.into()));
                 packet = Some((0, block.data, block.caplen < block.origlen))
             }
             PcapBlockOwned::NG(Block::EnhancedPacket(block)) => {
+                let ticks = u64::from(block.ts_high) << 32 | u64::from(block.ts_low);
+                traffic.now = links.get(block.if_id as usize).map(|link| link.time(ticks));
                 packet = Some((block.if_id, block.data, block.caplen < block.origlen))
             }
             PcapBlockOwned::NG(Block::SimplePacket(block)) => {
@@ -62,7 +90,7 @@ pub fn read(input: Input<'_>, port: u16, sink: Sink<'_>) -> Result<()> {
         }
         if let Some((interface, data, is_cut)) = packet {
             number += 1;
-            if let Some(packet) = slice(links.get(interface as usize).copied(), data)?
+            if let Some(packet) = slice(links.get(interface as usize).map(|link| link.kind), data)?
                 && traffic.take(&packet)
                 && is_cut
             {
@@ -70,6 +98,7 @@ pub fn read(input: Input<'_>, port: u16, sink: Sink<'_>) -> Result<()> {
                     "packet {number}: only its start was captured; capture whole packets with `tcpdump -s 0`"
                 );
             }
+            traffic.backlog.release(Some(traffic.now.unwrap_or_default()), sink)?;
         }
         refills = 0;
         reader.consume(used);
@@ -95,93 +124,4 @@ fn slice(link: Option<Linktype>, data: &[u8]) -> Result<Option<LaxSlicedPacket<'
             "its link type, {other:?}, is not one that is read; capture on an Ethernet interface or with `-i any`"
         ),
     })
-}
-
-/// One direction of a TCP connection.
-#[derive(Default)]
-struct Reassembly {
-    next_sequence: u32,
-    decoder: Decoder,
-    unread: Vec<u8>,
-}
-
-struct Traffic<'a> {
-    port: u16,
-    flows: HashMap<(IpAddr, IpAddr, u16), Reassembly>,
-    scratch: Scratch,
-    sink: Sink<'a>,
-}
-
-impl Traffic<'_> {
-    /// Returns whether the packet was for memcached.
-    fn take(&mut self, packet: &LaxSlicedPacket<'_>) -> bool {
-        let (from, to): (IpAddr, IpAddr) = match &packet.net {
-            Some(LaxNetSlice::Ipv4(ip)) => {
-                (ip.header().source().into(), ip.header().destination().into())
-            }
-            Some(LaxNetSlice::Ipv6(ip)) => {
-                (ip.header().source().into(), ip.header().destination().into())
-            }
-            _ => return false,
-        };
-        match &packet.transport {
-            Some(TransportSlice::Udp(datagram)) if datagram.destination_port() == self.port => {
-                if let Some((_, commands)) = udp::parse_request(datagram.payload()) {
-                    self.decode(&mut Decoder::default(), commands);
-                }
-            }
-            Some(TransportSlice::Tcp(segment)) if segment.destination_port() == self.port => {
-                self.segment((from, to, segment.source_port()), segment)
-            }
-            _ => return false,
-        }
-        true
-    }
-
-    fn segment(&mut self, ends: (IpAddr, IpAddr, u16), segment: &TcpSlice<'_>) {
-        let (sequence, payload) =
-            (segment.sequence_number().wrapping_add(segment.syn().into()), segment.payload());
-        let fresh = || Reassembly { next_sequence: sequence, ..Reassembly::default() };
-        // After a gap, reading starts afresh; what is not a command is passed over.
-        let follows_on = |flow: &Reassembly| {
-            !segment.syn() && flow.next_sequence.wrapping_sub(sequence) as i32 >= 0
-        };
-        let mut flow = self.flows.remove(&ends).filter(follows_on).unwrap_or_else(fresh);
-        let new =
-            payload.get(flow.next_sequence.wrapping_sub(sequence) as usize..).unwrap_or_default();
-        flow.unread.extend_from_slice(new);
-        let used = self.decode(&mut flow.decoder, &flow.unread);
-        let skipped = used.saturating_sub(flow.unread.len());
-        flow.next_sequence = flow.next_sequence.wrapping_add((new.len() + skipped) as u32);
-        flow.unread.drain(..used - skipped);
-        flow.unread.shrink_to(2 * flow.unread.len());
-        if self.flows.len() >= MAX_FLOWS {
-            self.flows.clear();
-        }
-        if !segment.rst() {
-            self.flows.insert(ends, flow);
-        }
-    }
-
-    /// Returns the bytes used, which may reach into later segments.
-    fn decode(&mut self, decoder: &mut Decoder, input: &[u8]) -> usize {
-        let mut used = 0;
-        while let Some((len, request)) =
-            decoder.decode(input.get(used..).unwrap_or_default(), DIALECT, &mut self.scratch)
-        {
-            match request {
-                Request::Read(key, _) => (self.sink)(key, false),
-                Request::Forward(Forward { effect: Effect::Write(key, _), .. }) => {
-                    (self.sink)(key, true)
-                }
-                Request::Close(..) => {
-                    *decoder = Decoder::default();
-                    return input.len();
-                }
-                _ => {}
-            }
-            used += len;
-        }
-        used
-    }
 }

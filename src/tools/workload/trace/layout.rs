@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use csv::{ByteRecord, ReaderBuilder};
 
-use super::{TraceFormat, TraceOptions};
+use super::{TraceFormat, TraceOptions, twitter};
 
 const SAMPLE_ROWS: usize = 200;
 const MAX_LEADING_ROWS: usize = 5;
@@ -11,7 +11,6 @@ const MAX_LEADING_ROWS: usize = 5;
 const NONE: u8 = 0;
 const KEY_NAMES: [&str; 10] =
     ["key", "keys", "cache_key", "id", "obj_id", "object_id", "object", "lbn", "url", "name"];
-const TWITTER_COLUMNS: usize = 7;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KeyColumn {
@@ -35,16 +34,6 @@ pub fn reader(delimiter: u8) -> ReaderBuilder {
 
 pub fn is_blank(row: &ByteRecord) -> bool {
     row.as_slice().iter().all(|&byte| byte.is_ascii_whitespace() || byte == 0x1a)
-}
-
-/// Whether the operation of a row of Twitter's traces is a write; `None` for any other row.
-pub fn twitter_writes(row: &ByteRecord) -> Option<bool> {
-    match row[row.len().checked_sub(TWITTER_COLUMNS)? + 5].trim_ascii() {
-        b"get" | b"gets" => Some(false),
-        b"set" | b"add" | b"replace" | b"cas" | b"append" | b"prepend" | b"delete" | b"incr"
-        | b"decr" => Some(true),
-        _ => None,
-    }
 }
 
 fn rows(sample: &[u8], delimiter: u8) -> Vec<ByteRecord> {
@@ -101,7 +90,7 @@ fn is_heading(row: &ByteRecord, data: &[ByteRecord], width: usize) -> bool {
     let is_header =
         !row.iter().any(|cell| is_number(cell.trim_ascii())) && (0..width).any(stands_out);
     data.iter().any(|other| other != row)
-        && twitter_writes(row).is_none()
+        && twitter::operation(row).is_none()
         && (is_title || is_header)
 }
 
@@ -153,7 +142,7 @@ pub fn detect(sample: &[u8], options: &TraceOptions) -> Result<TextLayout> {
                 "line {line}: there is no column {column:?} in {shown}; give --column a name from the header or a number from 1 to {width}"
             ),
         },
-        None if options.format == TraceFormat::Auto && twitter_writes(first).is_some() => None,
+        None if options.format == TraceFormat::Auto && twitter::operation(first).is_some() => None,
         None => match named("key", headings).map(|(_, column)| column).or(only_filled) {
             Some(column) => Some(column),
             None => bail!(

@@ -4,9 +4,11 @@
 mod capture;
 mod layout;
 mod oracle;
+mod record;
 #[cfg(test)]
 mod tests;
 mod text;
+mod twitter;
 
 use std::fs::File;
 use std::io::{self, Cursor, Read};
@@ -14,6 +16,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, ValueEnum};
+
+pub use record::{Operation, Record, Status, Wants};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum TraceFormat {
@@ -55,6 +59,16 @@ pub struct TraceOptions {
 /// Takes each key, and whether it is written.
 pub type Sink<'a> = &'a mut dyn FnMut(&[u8], bool);
 
+/// Takes each key with all that the trace tells of it. An error ends the reading.
+pub type RecordSink<'a> = &'a mut dyn FnMut(&[u8], Record) -> Result<()>;
+
+/// What is not wanted is not read, and so cannot be an error.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Detail {
+    Keys,
+    All,
+}
+
 type Input<'a> = Box<dyn Read + Send + 'a>;
 
 impl TraceOptions {
@@ -67,17 +81,34 @@ impl TraceOptions {
 
     /// Reads the whole trace. Returns notes on rows that were taken for titles.
     pub fn read(&self, sink: Sink<'_>) -> Result<Vec<String>> {
-        let input: Input<'_> = match self.trace.as_deref().filter(|path| path.as_os_str() != "-") {
+        self.read_from(self.open()?, sink).with_context(|| self.name())
+    }
+
+    /// The same, with times, sizes, TTLs and memcached's answers.
+    pub fn read_records(&self, sink: RecordSink<'_>) -> Result<Vec<String>> {
+        self.parse(self.open()?, Detail::All, sink).with_context(|| self.name())
+    }
+
+    fn open(&self) -> Result<Input<'static>> {
+        Ok(match self.trace.as_deref().filter(|path| path.as_os_str() != "-") {
             Some(path) => Box::new(
                 File::open(path)
                     .with_context(|| format!("cannot open {}; check --trace", self.name()))?,
             ),
             None => Box::new(io::stdin()),
-        };
-        self.read_from(input, sink).with_context(|| self.name())
+        })
     }
 
     pub fn read_from(&self, input: Input<'_>, sink: Sink<'_>) -> Result<Vec<String>> {
+        self.parse(input, Detail::Keys, &mut |key, record| {
+            if record.operation != Operation::Flush {
+                sink(key, record.operation.is_write());
+            }
+            Ok(())
+        })
+    }
+
+    fn parse(&self, input: Input<'_>, detail: Detail, sink: RecordSink<'_>) -> Result<Vec<String>> {
         let (magic, input) = peek(input, 4)?;
         let input: Input<'_> = match magic[..] {
             [0x1f, 0x8b, ..] => Box::new(flate2::read::MultiGzDecoder::new(input)),
@@ -90,15 +121,15 @@ impl TraceOptions {
         };
         let (start, input) = peek(input, 240)?;
         let mut requests = 0_u64;
-        let counted: Sink<'_> = &mut |key, write| {
-            requests += 1;
-            sink(key, write);
+        let counted: RecordSink<'_> = &mut |key, record| {
+            requests += u64::from(record.operation != Operation::Flush);
+            sink(key, record)
         };
         let mut notes = Vec::new();
         match self.format {
-            TraceFormat::Pcap => capture::read(input, self.capture_port, counted)?,
+            TraceFormat::Pcap => capture::read(input, self.capture_port, detail, counted)?,
             TraceFormat::Auto if capture::is_capture(&start) => {
-                capture::read(input, self.capture_port, counted)?
+                capture::read(input, self.capture_port, detail, counted)?
             }
             TraceFormat::OracleGeneral => oracle::read(input, counted)?,
             TraceFormat::Auto
@@ -106,7 +137,7 @@ impl TraceOptions {
             {
                 oracle::read(input, counted)?
             }
-            _ => notes = text::read(input, &start, self, counted)?,
+            _ => notes = text::read(input, &start, self, detail, counted)?,
         }
         ensure!(
             requests > 0,

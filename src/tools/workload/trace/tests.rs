@@ -50,6 +50,7 @@ fn a_trace_reads_the_same_however_it_was_saved() {
     }
     assert_eq!(read(b"key,size\na b,n/a\nc,5\nd,5\ne,5\n", None), "a b c d e");
     assert_eq!(read(b"a,n/a,1\nb,5,1\nc,5,1\n", Some("1")), "a b c");
+    assert_eq!(read(b"0,a,1,9,4,get,0,\n0,b,1,9,4,set,60,\n", None), "a !b");
     assert_eq!(read(b"key\nuser:a\nuser|b\n", None), "user:a user|b");
     assert_eq!(read(b"0,a,1,9,4,get,0\n0,b,c,3,9,4,set,60\n1,a,1,9,4,gets,0\n", None), "a !b,c a");
 }

@@ -2,12 +2,14 @@
 
 use std::io::{self, Read};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use csv::ByteRecord;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::layout::{self, KeyColumn, describe};
-use super::{Input, Sink, TraceOptions, peek, unreadable};
+use super::{
+    Detail, Input, Operation, Record, RecordSink, TraceOptions, peek, twitter, unreadable,
+};
 
 const SAMPLE: usize = 64 << 10;
 const MAX_LINE: usize = 1 << 20;
@@ -16,7 +18,8 @@ pub fn read(
     input: Input<'_>,
     start: &[u8],
     options: &TraceOptions,
-    sink: Sink<'_>,
+    detail: Detail,
+    sink: RecordSink<'_>,
 ) -> Result<Vec<String>> {
     // A byte-order mark overrides this guess.
     let encoding = match start {
@@ -68,11 +71,11 @@ pub fn read(
         if row.len() > 1 && headings.last() == Some(&row) {
             continue;
         }
-        let (key, write) = match layout.keys {
+        let (key, record) = match layout.keys {
             KeyColumn::Column(column, width)
                 if row.len() >= width && row.iter().skip(width).all(<[u8]>::is_empty) =>
             {
-                (row.get(column).unwrap_or_default(), false)
+                (row.get(column).unwrap_or_default(), Record::of(Operation::GET))
             }
             KeyColumn::Column(_, width) => bail!(
                 "line {}: {} has {} cells where the rows before have {width}; fix or remove it",
@@ -81,18 +84,24 @@ pub fn read(
                 row.len()
             ),
             KeyColumn::Twitter => {
-                let Some(write) = layout::twitter_writes(&row) else {
+                let Some(operation) = twitter::operation(&row) else {
                     bail!(
                         "line {}: {} is not time, key, key size, value size, client, operation, TTL; fix or remove it",
                         line(),
                         describe(&row).1
                     );
                 };
-                // Its keys may hold commas, unquoted.
-                joined.clear();
-                (1..row.len() - 5)
-                    .for_each(|column| joined.extend([&row[column], b","].into_iter().flatten()));
-                (&joined[..joined.len() - 1], write)
+                let record = match detail {
+                    Detail::Keys => Record::of(operation),
+                    Detail::All => twitter::record(&row, operation).map_err(|error| {
+                        anyhow!(
+                            "line {}: {}: {error}; fix or remove the row",
+                            line(),
+                            describe(&row).1
+                        )
+                    })?,
+                };
+                (twitter::key(&row, &mut joined), record)
             }
         };
         let key = key.strip_prefix("\u{feff}".as_bytes()).unwrap_or(key).trim_ascii();
@@ -102,7 +111,7 @@ pub fn read(
             line(),
             describe(&row).1
         );
-        sink(key, write);
+        sink(key, record)?;
     }
     Ok(notes)
 }

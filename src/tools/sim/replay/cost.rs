@@ -1,0 +1,80 @@
+//! A linear model of the server's CPU time, for TCP clients on other hosts that saturate it.
+
+/// The payload of a TCP segment on Ethernet.
+pub const SEGMENT: usize = 1448;
+
+/// What a workload made the server do.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Work {
+    /// A multi-get is one.
+    pub requests: u64,
+    pub keys: u64,
+    /// Beyond the first of each request and of each reply.
+    pub extra_segments: u64,
+    /// Keys that missed and were asked of memcached.
+    pub fetches: u64,
+    pub writes: u64,
+    /// To and from memcached.
+    pub forwarded_bytes: u64,
+}
+
+impl Work {
+    /// CPU microseconds for each, with vanilla memcached and with the appliance in front of it, fitted
+    /// to the `compare` scenarios named. A key that misses costs vanilla memcached more as well,
+    /// because it is not in the CPU's caches either.
+    #[rustfmt::skip]
+    fn terms(&self) -> [(f64, [f64; 2]); 6] {
+        [
+            (self.requests as f64,                 [14.7, 3.4]),  // tcp-hits-100
+            (self.keys as f64,                     [0.34, 0.29]), // multi-get-hot
+            (self.extra_segments as f64,           [0.8,  2.7]),  // cluster-42, get-100k
+            (self.fetches as f64,                  [0.85, 2.3]),  // tcp-hits-0, multi-get-uncached
+            (self.writes as f64,                   [2.5,  8.5]),  // cluster-12, cluster-52
+            (self.forwarded_bytes as f64 / 1024.0, [0.0,  0.2]),  // cluster-49
+        ]
+    }
+
+    /// For each request: vanilla memcached's, and that of the appliance and memcached together.
+    pub fn cpu_microseconds(&self) -> [f64; 2] {
+        let total =
+            |side: usize| self.terms().iter().map(|(count, cost)| count * cost[side]).sum::<f64>();
+        [0, 1].map(|side| total(side) / self.requests as f64)
+    }
+
+    pub fn speed_up(&self) -> f64 {
+        let [vanilla, ours] = self.cpu_microseconds();
+        vanilla / ours
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_estimate_is_within_a_quarter_of_what_compare_measured() {
+        // For 100 requests: keys, extra segments, fetches, writes and KiB forwarded.
+        let scenarios = [
+            ("tcp-hits-100", [100, 0, 0, 0, 0], 15.0 / 3.7),
+            ("tcp-hits-0", [100, 0, 100, 0, 10], 16.0 / 6.5),
+            ("cluster-52", [100, 0, 10, 6, 5], 15.8 / 5.0),
+            ("cluster-12", [100, 0, 18, 80, 108], 17.6 / 12.2),
+            ("cluster-42", [100, 286, 2, 4, 28], 17.1 / 12.5),
+            ("cluster-49", [100, 650, 31, 43, 740], 17.2 / 24.6),
+            ("multi-get-hot", [10_000, 500, 0, 0, 0], 52.0 / 43.0),
+            ("multi-get-uncached", [10_000, 500, 10_000, 0, 780], 134.0 / 237.0),
+            ("get-100k", [100, 7000, 0, 0, 0], 102.0 / 222.0),
+        ];
+        for (name, [keys, extra_segments, fetches, writes, kib], measured) in scenarios {
+            let work = Work {
+                requests: 100,
+                keys,
+                extra_segments,
+                fetches,
+                writes,
+                forwarded_bytes: kib << 10,
+            };
+            assert!((work.speed_up() / measured - 1.0).abs() < 0.25, "{name}: {}", work.speed_up());
+        }
+    }
+}
