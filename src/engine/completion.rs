@@ -176,6 +176,8 @@ impl Engine {
                 if let Some(Pending::Touch(touch)) = pipeline.pop() {
                     self.release(touch.1, Some(&input[..len]), now);
                     self.finish_fetch(link, &touch.0, fetched, len, now);
+                    let has_missed = matches!(fetched, Fetched::Absent);
+                    self.dispatcher.metrics.add_many(Counter::TouchMisses, has_missed.into());
                 }
                 return Ok(Some(len));
             }

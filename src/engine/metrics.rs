@@ -38,6 +38,8 @@ pub enum Counter {
     /// Gets that memcached counted and no client had.
     UnusedFound,
     UnusedAbsent,
+    /// Keys of a `gat` that missed as an `mg`, which memcached counts as gets.
+    TouchMisses,
     DropMalformed,
     DropReflection,
     DropReplyLimit,

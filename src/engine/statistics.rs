@@ -15,21 +15,26 @@ enum Rule {
     Replaced(Counter),
 }
 
-const RULES: [(&str, Rule); 8] = {
+const RULES: [(&str, Rule); 10] = {
     use Counter::*;
     [
         (
             "cmd_get",
             Rule::Corrected(
                 &[UdpHits, TcpHits, CoalescedFound, CoalescedAbsent],
-                &[UnusedFound, UnusedAbsent],
+                &[UnusedFound, UnusedAbsent, TouchMisses],
             ),
         ),
         (
             "get_hits",
             Rule::Corrected(&[UdpHits, TcpHits, CoalescedFound], &[UnusedFound, AbsentHits]),
         ),
-        ("get_misses", Rule::Corrected(&[CoalescedAbsent, AbsentHits], &[UnusedAbsent])),
+        (
+            "get_misses",
+            Rule::Corrected(&[CoalescedAbsent, AbsentHits], &[UnusedAbsent, TouchMisses]),
+        ),
+        ("cmd_touch", Rule::Corrected(&[TouchMisses], &[])),
+        ("touch_misses", Rule::Corrected(&[TouchMisses], &[])),
         ("rejected_connections", Rule::Corrected(&[DropConnectionLimit], &[])),
         ("idle_kicks", Rule::Corrected(&[IdleCloses], &[])),
         ("bytes_read", Rule::Replaced(BytesRead)),

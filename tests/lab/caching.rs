@@ -1,6 +1,7 @@
 //! What is cached besides small values that were read: each case hits, and follows memcached.
 
 use crate::support::*;
+use crate::versions::{Release, on_every_release};
 
 /// Hits that memcached itself has served. `stats` would include ours.
 fn memcached_hits(client: &mut Tcp) -> u64 {
@@ -57,19 +58,27 @@ fn an_absent_key_hits_until_anything_creates_it_and_counts_as_a_miss_in_stats() 
     }
 }
 
-#[test]
-fn gat_counts_in_stats_and_sets_the_ttl_as_without_the_appliance() {
+on_every_release!(gat_counts_in_stats_and_sets_the_ttl_as_without_the_appliance);
+
+fn gat_counts_in_stats_and_sets_the_ttl_as_without_the_appliance(release: &Release) {
     let lab = lab!();
-    let _memcached = memcached(&lab);
+    let _memcached = release.start(&lab, "-t 2");
     let run = || {
         let mut client = Tcp::connect(&lab.client, SERVER);
-        client.ask("stats reset\r\n".to_string() + &set("a", "1") + &set("b", "2"));
-        let replies = client.ask("get a\r\ngat 1000 a none b a\r\ngat 0 b none\r\nmg b t\r\n");
-        let ttl: u32 = client.ask("mg a t\r\n")["HD t".len()..].trim_end().parse().unwrap();
+        // Every release ends this in the same way.
+        let mut ask = |commands: &str| {
+            client.send(format!("{commands}mn\r\n"));
+            text(&client.read_until(b"MN\r\n"))
+        };
+        ask(&format!("stats reset\r\n{}{}", set("a", "1"), set("b", "2")));
+        let replies = ask("get a\r\ngat 1000 a none b a\r\ngat 0 b none\r\nmg b t v\r\n");
+        let ttl = ask("mg a t v\r\n");
+        let ttl: u32 = ttl.lines().next().unwrap()["VA 1 t".len()..].parse().unwrap();
         assert!((990..=1000).contains(&ttl), "{ttl}");
         let names =
             ["cmd_get", "get_hits", "get_misses", "cmd_touch", "touch_hits", "touch_misses"];
-        (replies, names.map(|name| client.stat(name)))
+        let stats = xdp_cache::internals::ServerStats::parse(ask("stats\r\n").as_bytes());
+        (replies, names.map(|name| stats.number(name).unwrap()))
     };
     let expected = run();
     let _appliance = appliance(&lab, "");
