@@ -58,7 +58,8 @@ pub fn targets() -> Vec<(&'static str, Check, Vec<Vec<u8>>)> {
         ("meta", |input| stream(&[b"m", input].concat()), list(&[b"g YQ== b v k Oab q\r\nms k 2 T1 I C5\r\nhi\r\nmd Yg== b q\r\nma k N0\r\nme YQo= b\r\nmn\r\nms k q S1\r\nx\r\nms k 301\r\n"])),
         ("binary", |input| stream(&[b"\x80", input].concat()), vec![[&BINARY_SET[1..], BINARY_GET].concat()]),
         ("replies", replies, list(&[
-            b"\0VA 1 f0 t9 c1 ka\r\nx\r\nVA 1 f2 t-1 c3 kb X W\r\ny\r\nSTORED\r\nVALUE d 0 1\r\nz\r\nEND\r\nHD\r\nMN\r\nOK\r\nSTAT a 1\r\nEND\r\nMN\r\n",
+            b"\0VA 1 f0 t9 c1 ka\r\nx\r\nEN ke\r\nEN kf\r\nVA 1 f2 t-1 c3 kb X W\r\ny\r\nSTORED\r\nVA 1 f0 t5 c4 kd\r\nz\r\nHD\r\nMN\r\nOK\r\nSTAT a 1\r\nEND\r\nMN\r\n",
+            b"\x04VALUE a 0 1 7\r\nx\r\nVALUE f 3 2 8\r\nyz\r\nEND\r\nEN kb\r\nSTORED\r\nEN kd\r\n",
             b"\x01\x81\x01\0\0\0\0\0\0\0\0\0\x02opaq\0\0\0\0\0\0\0\0no",
             b"\0STAT 5:addr tcp:192.0.2.1:9\r\nSTAT 5:listen_addr tcp6:[::]:1\r\nSTAT 5:state conn_listening\r\nSTAT item_size_max 9\r\nSTAT oldest 70\r\nSTAT uptime 1\r\nSTAT time 1\r\n",
         ])),
@@ -199,15 +200,16 @@ fn replies(input: &[u8]) {
         (Settings::of(&stats, &stats, DIALECT), Sockets::of(&stats, &stats).unwrap_or_default());
     assert!(sockets.foreign(&[None], &[]).len() <= sockets.peers.len());
     let (protocol, asked) = match choice % 2 {
-        0 => (Protocol::Text, b"gets a\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats items\r\n".to_vec()),
+        0 => (Protocol::Text, b"gets a e f\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats items\r\n".to_vec()),
         _ => (Protocol::Binary, [BINARY_SET, b"\x80\x14", &BINARY_GET[2..]].concat()),
     };
+    let deletions = b"abdef".map(|key| [b"delete ", &[key][..], b"\r\n"].concat()).concat();
+    let deleted = b"DELETED\r\n".repeat(5);
     let outputs = [bytes.len().max(1), 1 + usize::from(choice) / 2].map(|step| {
         let mut engine = engine();
+        engine.bypass_cache(choice & 4 != 0, u32::MAX);
         // Clears any stale mark that an earlier input left.
-        for (commands, answers) in
-            [(&b"delete a\r\ndelete b\r\n"[..], &b"DELETED\r\nDELETED\r\n"[..]), (&asked, b"")]
-        {
+        for (commands, answers) in [(&deletions[..], &deleted[..]), (&asked, b"")] {
             let id = engine.open_stream();
             engine.stream_received(id, commands);
             engine.next_ready(Timestamp(0));
