@@ -6,7 +6,8 @@
 //! The table is divided into shards. A reader checks a shard's [`seqlock`] and never blocks: if
 //! writes keep overlapping it, it misses. A writer takes the shard's mutex. Two invariants hold:
 //! a read returns a whole entry of its own key or nothing, and a fill whose fetch overlapped a
-//! write to its key is refused (see [`holds`]).
+//! write to its key is refused (see [`holds`]). Values that are too large for an entry go to a
+//! [`value_log`], which borrows the shards' memory.
 
 mod api;
 mod config;

@@ -11,6 +11,7 @@
 //! - A session's requests take effect, and its replies leave, in order. Those at memcached are on
 //!   one link at a time; `replies` says how hits keep their place among them.
 //! - Memory is bounded by making sessions wait (`memory`), and no regular work visits every connection.
+//! - An entry says what memcached would, or that it has no such item (`entries`).
 //! - Nothing is cached while a link is unhealthy.
 
 mod admission;
