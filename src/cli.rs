@@ -161,7 +161,7 @@ mod tests {
     fn every_flag_has_a_variable_and_is_in_the_manual() {
         let root = super::command();
         root.clone().debug_assert();
-        let manual = ["command-line", "policies", "performance"]
+        let manual = ["command-line", "policies", "benchmarking"]
             .map(|page| std::fs::read_to_string(format!("docs/{page}.md")).unwrap())
             .concat();
         for flag in root.get_subcommands().chain([&root]).flat_map(clap::Command::get_opts) {

@@ -198,6 +198,11 @@ fn sweeps() -> Vec<Scenario> {
         sockets("tcp-sockets", 64, 1000, &|_| {}),
         sockets("tcp-reconnect", 64, 1000, &|load| load.reconnect = true),
         sockets("tcp-single", 1, 1000, &|_| {}),
+        with("tcp-single-miss", Sweep::Other, &|s| {
+            uncached(s);
+            (s.load.transport, s.load.flows, s.load.in_flight) = (Transport::Tcp, 1, None);
+            s.warm_up_requests = 20_000;
+        }),
         sockets("tcp", 64, 100_000, &|load| load.writes = 0.1),
         sockets("tcp-640", 640, 100_000, &|load| load.writes = 0.1),
         with("hits-0", Sweep::HitRatio, &uncached),
