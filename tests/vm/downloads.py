@@ -105,9 +105,8 @@ def kernel(name: str) -> Kernel:
             images = series or images
         image = max(images, key=lambda each: [int(number) for number in re.findall(r"\d+", each)])
         # Newer kernels come in several packages.
-        apt.get(
-            "download", image, *(each for each in apt.dependencies(image) if re.match("linux-(binary|modules)-", each))
-        )
+        parts = [each for each in apt.dependencies(image) if re.match("linux-(base|binary|modules)-", each)]
+        apt.get("download", image, *parts)
         apt.unpack(root)
         if not (root / "lib").exists():
             (root / "lib").symlink_to("usr/lib")
