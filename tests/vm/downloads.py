@@ -106,7 +106,8 @@ def kernel(name: str) -> Kernel:
         image = max(images, key=lambda each: [int(number) for number in re.findall(r"\d+", each)])
         # Newer kernels come in several packages.
         parts = [each for each in apt.dependencies(image) if re.match("linux-(base|binary|modules)-", each)]
-        apt.get("download", image, *parts)
+        # An older series may have lost its base package, which it does not need.
+        apt.get("download", image, *(each for each in parts if apt.search(f"^{re.escape(each)}$")))
         apt.unpack(root)
         if not (root / "lib").exists():
             (root / "lib").symlink_to("usr/lib")
