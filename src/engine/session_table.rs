@@ -8,6 +8,8 @@ use crate::cache::prefetch_range;
 
 /// Closed sessions of each transport that keep their buffers.
 const KEPT_SESSIONS: usize = 128;
+/// The table is never cut shorter than this.
+const KEPT_ENTRIES: usize = 512;
 
 /// Names a session. It never names a later one in the same place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -66,6 +68,8 @@ pub struct SessionTable {
     entries: Vec<Entry>,
     pools: [Pool; 2],
     ready: VecDeque<SessionId>,
+    /// Of a new entry: later than any that an entry cut off has had.
+    first_generation: u32,
 }
 
 impl SessionTable {
@@ -74,7 +78,7 @@ impl SessionTable {
         let pool = &mut self.pools[transport as usize];
         let index = pool.free.pop().unwrap_or_else(|| {
             let index = self.entries.len() as u32;
-            self.entries.push(Entry::default());
+            self.entries.push(Entry { generation: self.first_generation, ..Entry::default() });
             pool.all.push(index);
             index
         });
@@ -169,6 +173,9 @@ impl SessionTable {
 
     /// Frees the buffers of all but the closed sessions that are next to be reused.
     pub fn shrink(&mut self) {
+        if self.entries.len() > 2 * self.len().max(KEPT_ENTRIES) {
+            self.cut_off_closed();
+        }
         for pool in &mut self.pools {
             let spare = pool.free.len().saturating_sub(KEPT_SESSIONS);
             for &index in pool.free.get(pool.shrunk..spare).unwrap_or_default() {
@@ -176,5 +183,42 @@ impl SessionTable {
             }
             pool.shrunk = pool.shrunk.max(spare);
         }
+    }
+
+    /// Gives back the end of the table, which a burst has left closed.
+    fn cut_off_closed(&mut self) {
+        let last_open = self.entries.iter().rposition(|entry| entry.open);
+        let len = last_open.map_or(0, |last| last + 1).max(KEPT_ENTRIES);
+        if 2 * len > self.entries.len() {
+            return;
+        }
+        let generations = self.entries.drain(len..).map(|entry| entry.generation);
+        self.first_generation = generations.fold(self.first_generation, u32::max);
+        self.entries.shrink_to_fit();
+        for pool in &mut self.pools {
+            pool.all.retain(|&index| (index as usize) < len);
+            pool.free.retain(|&index| (index as usize) < len);
+            pool.shrunk = 0;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bursts_entries_are_given_back_and_their_ids_name_no_later_session() {
+        let mut table = SessionTable::default();
+        let burst = |table: &mut SessionTable| -> Vec<SessionId> {
+            (0..4000).map(|_| table.open(Transport::Udp, Timestamp(0)).0).collect()
+        };
+        let old = burst(&mut table);
+        old.iter().filter(|id| id.index() != 700).for_each(|&id| table.close(id));
+        table.shrink();
+        assert_eq!((table.entries.len(), table.len()), (701, 1));
+        let new = burst(&mut table);
+        assert!(new.iter().all(|&id| table.get(id).is_some()));
+        assert!(old.iter().all(|&id| table.get(id).is_some() == (id.index() == 700)));
     }
 }
