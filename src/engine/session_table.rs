@@ -6,10 +6,8 @@ use super::Timestamp;
 use super::session::{Session, Transport};
 use crate::cache::prefetch_range;
 
-/// Closed sessions of each transport that keep their buffers.
-const KEPT_SESSIONS: usize = 128;
 /// The table is never cut shorter than this.
-const KEPT_ENTRIES: usize = 512;
+const KEPT_ENTRIES: usize = 64;
 
 /// Names a session. It never names a later one in the same place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,8 +57,10 @@ struct Entry {
 struct Pool {
     all: Vec<u32>,
     free: Vec<u32>,
-    /// How many at the bottom of `free` have no buffers.
+    /// How many at the bottom of `free` had no buffers after the last shrink, and how many have
+    /// not been used since.
     shrunk: usize,
+    unused: usize,
 }
 
 #[derive(Default)]
@@ -82,7 +82,7 @@ impl SessionTable {
             pool.all.push(index);
             index
         });
-        pool.shrunk = pool.shrunk.min(pool.free.len());
+        pool.unused = pool.unused.min(pool.free.len());
         let entry = &mut self.entries[index as usize];
         entry.open = true;
         entry.session.begin(transport, now);
@@ -171,34 +171,38 @@ impl SessionTable {
         }
     }
 
-    /// Frees the buffers of all but the closed sessions that are next to be reused.
+    /// Frees what has not been needed since the last call. Buffers that a burst left behind would
+    /// also keep the pages round them from being given back.
     pub fn shrink(&mut self) {
-        if self.entries.len() > 2 * self.len().max(KEPT_ENTRIES) {
-            self.cut_off_closed();
-        }
+        let used: usize = self.pools.iter().map(|pool| pool.all.len() - pool.unused).sum();
         for pool in &mut self.pools {
-            let spare = pool.free.len().saturating_sub(KEPT_SESSIONS);
-            for &index in pool.free.get(pool.shrunk..spare).unwrap_or_default() {
+            for &index in pool.free.get(pool.shrunk..pool.unused).unwrap_or_default() {
                 self.entries[index as usize].session = Session::default();
             }
-            pool.shrunk = pool.shrunk.max(spare);
+            (pool.shrunk, pool.unused) = (pool.unused, pool.free.len());
+        }
+        if self.entries.len() > 2 * used.max(KEPT_ENTRIES) {
+            self.cut_off_closed(used.max(KEPT_ENTRIES));
         }
     }
 
     /// Gives back the end of the table, which a burst has left closed.
-    fn cut_off_closed(&mut self) {
+    fn cut_off_closed(&mut self, at_least: usize) {
         let last_open = self.entries.iter().rposition(|entry| entry.open);
-        let len = last_open.map_or(0, |last| last + 1).max(KEPT_ENTRIES);
+        let len = last_open.map_or(0, |last| last + 1).max(at_least);
         if 2 * len > self.entries.len() {
             return;
         }
         let generations = self.entries.drain(len..).map(|entry| entry.generation);
         self.first_generation = generations.fold(self.first_generation, u32::max);
         self.entries.shrink_to_fit();
+        self.ready.shrink_to_fit();
         for pool in &mut self.pools {
-            pool.all.retain(|&index| (index as usize) < len);
-            pool.free.retain(|&index| (index as usize) < len);
-            pool.shrunk = 0;
+            for indexes in [&mut pool.all, &mut pool.free] {
+                indexes.retain(|&index| (index as usize) < len);
+                indexes.shrink_to_fit();
+            }
+            (pool.shrunk, pool.unused) = (0, pool.free.len());
         }
     }
 }
@@ -216,9 +220,28 @@ mod tests {
         let old = burst(&mut table);
         old.iter().filter(|id| id.index() != 700).for_each(|&id| table.close(id));
         table.shrink();
+        assert_eq!(table.entries.len(), 4000, "they have only just been needed");
+        table.shrink();
         assert_eq!((table.entries.len(), table.len()), (701, 1));
         let new = burst(&mut table);
         assert!(new.iter().all(|&id| table.get(id).is_some()));
         assert!(old.iter().all(|&id| table.get(id).is_some() == (id.index() == 700)));
+    }
+
+    #[test]
+    fn closed_sessions_keep_their_buffers_only_while_that_many_are_in_use() {
+        let mut table = SessionTable::default();
+        let mut kept_after = |sessions: usize| {
+            let open = |_| {
+                let (id, session) = table.open(Transport::Udp, Timestamp(0));
+                session.input.receive(b"mn");
+                id
+            };
+            let ids: Vec<SessionId> = (0..sessions).map(open).collect();
+            ids.into_iter().for_each(|id| table.close(id));
+            table.shrink();
+            table.entries.iter().filter(|entry| entry.session.capacity() > 0).count()
+        };
+        assert_eq!([100, 100, 30, 50, 0].map(&mut kept_after), [100, 100, 30, 50, 0]);
     }
 }
