@@ -10,20 +10,26 @@ use memmap2::{Advice, MmapMut, MmapRaw};
 
 /// How often a reader retries a shard that is being written before it calls the read a miss.
 pub const READ_ATTEMPTS: usize = 64;
+const HUGE_PAGE: usize = 2 << 20;
 
 /// Zeroed words, on huge pages where the kernel allows, resident from the start.
 pub struct Words {
     /// Raw, because a `&[u8]` over memory that other threads write is undefined behaviour.
     map: MmapRaw,
+    /// Where in the mapping the words start, and how many they are.
+    offset: usize,
+    count: usize,
 }
 
 impl Words {
     pub fn zeroed(count: usize) -> io::Result<Self> {
-        let mut map = MmapMut::map_anon(count * 8)?;
-        // Only a hint: without huge pages the table is slower, not wrong.
-        let _ = map.advise(Advice::HugePage);
-        map.iter_mut().step_by(4096).for_each(|byte| *byte = 0);
-        Ok(Self { map: map.into() })
+        let mut map = MmapMut::map_anon((count * 8).saturating_add(HUGE_PAGE))?;
+        let offset = map.as_ptr().align_offset(HUGE_PAGE);
+        // Only hints: without huge pages the table is slower, not wrong.
+        let _ = map.advise(Advice::NoHugePage);
+        let _ = map.advise_range(Advice::HugePage, offset, count * 8);
+        map[offset..][..count * 8].iter_mut().step_by(4096).for_each(|byte| *byte = 0);
+        Ok(Self { map: map.into(), offset, count })
     }
 }
 
@@ -32,9 +38,11 @@ impl Deref for Words {
 
     #[inline]
     fn deref(&self) -> &[AtomicU64] {
-        // SAFETY: the mapping is page-aligned, initialised, this long, and lives as long as `self`.
-        // It is only ever accessed as atomics.
-        unsafe { std::slice::from_raw_parts(self.map.as_mut_ptr().cast(), self.map.len() / 8) }
+        // SAFETY: these words are page-aligned, initialised, and within the mapping, which lives as
+        // long as `self`. They are only ever accessed as atomics.
+        unsafe {
+            std::slice::from_raw_parts(self.map.as_mut_ptr().add(self.offset).cast(), self.count)
+        }
     }
 }
 
