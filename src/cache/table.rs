@@ -132,6 +132,20 @@ impl Table {
         self.locate_set(self.shard_of(hash))
     }
 
+    /// Starts loading what says where the key's set is.
+    #[inline(always)]
+    pub fn prefetch_shard(&self, hash: u64) {
+        let (index, _) = shard::place(hash, self.headers.len());
+        prefetch(self.headers.as_ptr().wrapping_add(index).addr());
+    }
+
+    /// Takes both of the steps below for a batch of keys.
+    #[inline(always)]
+    pub fn prefetch_reads(&self, hashes: impl Iterator<Item = u64> + Clone) {
+        hashes.clone().for_each(|hash| self.prefetch_set(hash));
+        hashes.for_each(|hash| self.prefetch_entry(hash));
+    }
+
     /// The first step of a batched read: starts loading the key's set.
     #[inline]
     pub fn prefetch_set(&self, hash: u64) {

@@ -16,7 +16,7 @@ const STEP: u32 = 256;
 const THRASHING: u64 = 4096;
 const MISSES_PER_HIT: u64 = 15;
 /// One step in so many is still cached then, so that keys that become popular get in.
-const SAMPLING: u32 = 16;
+const SAMPLING: u32 = 32;
 /// memcached answers each `get` line with a system call, so lines that writes cut short cost more
 /// than they save.
 const MISSES_PER_WRITE: u64 = 16;

@@ -106,7 +106,9 @@ impl Dispatcher {
         now: Timestamp,
     ) -> Result<Ran, Wait> {
         match request {
-            Request::Read(key, format) => return self.read(key, format, caller, now),
+            Request::Read(key, format) => {
+                return self.read(self.shared.table.key(key), format, caller, now);
+            }
             Request::Answer(bytes, ending) if is_noop(bytes) && !self.may_answer_noop(caller) => {
                 let (link, waiter) = self.reserve(Protocol::Text, 0, 0, caller)?;
                 let answer = (waiter, bytes.into(), ending);

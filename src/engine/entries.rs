@@ -22,7 +22,7 @@ pub enum Cached<'a> {
     /// `None` if memcached is known to have no such item.
     Hit(Option<Item<'a>>),
     /// The value is in the log, and has yet to be read.
-    Large(Extent),
+    Large(Meta, Extent),
     Miss,
 }
 
@@ -35,7 +35,7 @@ impl<'a> Cached<'a> {
         } else if meta.marks & NEVER_EXPIRES == 0 && format.wants_ttl() {
             Self::Miss
         } else if meta.marks & LARGE != 0 {
-            Extent::from_bytes(value).map_or(Self::Miss, Self::Large)
+            Extent::from_bytes(value).map_or(Self::Miss, |extent| Self::Large(meta, extent))
         } else {
             Self::Hit(Some(item(meta, value)))
         }

@@ -98,6 +98,16 @@ impl Input {
         }
     }
 
+    /// Moves past one of [`Decoder::next_reads`], which ends so far in.
+    #[inline(always)]
+    pub fn pass_key(&mut self, end: usize) {
+        self.decoder.pass_key(end);
+        self.retained += end;
+        if self.checkpoints.is_empty() {
+            self.drop_front(self.retained);
+        }
+    }
+
     /// Forgets the reads before `slot`, which will not be repeated.
     #[inline]
     pub fn commit(&mut self, slot: Slot) {

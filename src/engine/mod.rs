@@ -25,6 +25,7 @@ mod input;
 mod link;
 mod memory;
 mod metrics;
+mod multi_get;
 mod no_cache;
 mod pipeline;
 mod replies;
@@ -57,7 +58,7 @@ pub use shared::{Shared, Timestamp};
 pub use stream::StreamInterest;
 
 use crate::protocol::Scratch;
-use dispatch::{Caller, Dispatcher, Ran, Wait};
+use dispatch::{Caller, Dispatcher, Wait};
 use memory::Memory;
 use session::{Session, State};
 use session_table::SessionTable;
@@ -188,30 +189,33 @@ impl Engine {
         let (dialect, allowance) = (self.dispatcher.shared.dialect(), self.memory.allowance());
         let is_udp = session.transport == Transport::Udp;
         session.needs_input = false;
-        let mut prefetched: usize = 0;
+        let may_ask = !(overloaded && is_udp);
         while session.may_run(allowance) {
-            let (mut decoder, input) = (session.input.decoder, session.input.unread());
-            if prefetched == 0
-                && let Some(keys) = decoder.keys_left(input)
+            if session.input.decoder.is_in_retrieval()
+                && multi_get::run_keys(
+                    &mut self.dispatcher,
+                    &self.memory,
+                    (id, session),
+                    may_ask,
+                    now,
+                )
             {
-                prefetched = self.dispatcher.prefetch(keys);
+                continue;
             }
-            prefetched = prefetched.saturating_sub(1);
+            let (mut decoder, input) = (session.input.decoder, session.input.unread());
             let Some((used, request)) = decoder.decode(input, dialect, &mut self.scratch) else {
                 (session.input.decoder, session.needs_input) = (decoder, true);
                 break;
             };
             let mut caller = Caller {
                 id,
-                may_ask: !(overloaded && is_udp),
+                may_ask,
                 may_ask_large: self.memory.admits_large_reply(session),
                 may_hit_early: !session.input.is_repeating(),
                 progress: &mut session.progress,
             };
             match self.dispatcher.run(request, used <= input.len(), &mut caller, now) {
-                Ok(Ran::Locally) => {}
-                Ok(Ran::Repeatable(slot)) => session.input.checkpoint(slot),
-                Ok(Ran::Irrevocably) => session.input.commit(replies::Slot::MAX),
+                Ok(ran) => session.note_run(ran),
                 Err(Wait::Replies) => break,
                 Err(_) if is_udp => {
                     self.dispatcher.metrics.add(Counter::DropOverload);
@@ -229,7 +233,6 @@ impl Engine {
                 }
             }
             session.input.advance(used, decoder);
-            session.has_turn = false;
         }
         self.account(id);
     }

@@ -15,6 +15,8 @@ use crate::protocol::{Change, Delivery, Ending, Framing, Protocol, ReplyFormat, 
 const MAX_IN_FLIGHT: usize = 8192;
 const KEPT_REQUESTS: usize = 512;
 const MAX_UNSENT: usize = 8 << 20;
+/// Eight bits for each key of a `get` line.
+const FILTER_WORDS: usize = multi_get::MAX_KEYS / 8;
 
 /// Names one of a thread's links to memcached.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -77,7 +79,7 @@ pub struct Get {
 struct GetLine {
     /// Its keys' hashes, and a filter of them.
     hashes: Vec<u64>,
-    filter: [u64; 16],
+    filter: Vec<u64>,
     len: usize,
     has_cas: bool,
 }
@@ -184,6 +186,7 @@ impl Pipeline {
         matches!(self.requests.back(), Some(Pending::Get(_)))
             && self.unsent.len() >= line.len
             && line.hashes.len() < multi_get::MAX_KEYS
+            && line.len < multi_get::MAX_LEN
             && (line.has_cas || !wants_cas)
             // Of a key that is there twice, one answer could be for either.
             && (line.filter[word] & bit == 0 || !line.hashes.contains(&hash))
@@ -200,7 +203,9 @@ impl Pipeline {
             }
             _ => {
                 line.hashes.clear();
-                (line.filter, line.len, line.has_cas) = ([0; 16], 0, get.reader.1.wants_cas());
+                line.filter.clear();
+                line.filter.resize(FILTER_WORDS, 0);
+                (line.len, line.has_cas) = (0, get.reader.1.wants_cas());
                 multi_get::begin(&get.key, line.has_cas, self.unsent.tail());
             }
         }
@@ -271,5 +276,5 @@ impl Pipeline {
 
 #[inline]
 fn filter_bit(hash: u64) -> (usize, u64) {
-    ((hash >> 6) as usize % 16, 1 << (hash % 64))
+    ((hash >> 6) as usize % FILTER_WORDS, 1 << (hash % 64))
 }

@@ -103,7 +103,7 @@ impl Replies {
     }
 
     /// Adds a reply behind all earlier ones.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Ending) {
         if self.queue.is_empty() {
             self.emit(write);
@@ -205,7 +205,7 @@ impl Replies {
         self.queue.shrink_to_fit();
     }
 
-    #[inline]
+    #[inline(always)]
     fn emit(&mut self, write: impl FnOnce(&mut Vec<u8>) -> Ending) {
         let before = self.output.len();
         let ending = write(self.output.tail());

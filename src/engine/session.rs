@@ -1,8 +1,9 @@
 //! The state of one connection, or of one datagram in progress.
 
+use super::dispatch::Ran;
 use super::input::Input;
 use super::memory::Usage;
-use super::replies::Replies;
+use super::replies::{Replies, Slot};
 use super::{LinkId, Timestamp};
 use crate::protocol::TunnelDecoder;
 
@@ -96,6 +97,17 @@ impl Session {
             && replies.awaited() < self.window
             && replies.expected_bytes() < allowance.expected
             && replies.backlog() + self.input.retained() < allowance.backlog
+    }
+
+    /// Before the input moves past the request.
+    #[inline(always)]
+    pub fn note_run(&mut self, ran: Ran) {
+        self.has_turn = false;
+        match ran {
+            Ran::Locally => {}
+            Ran::Repeatable(slot) => self.input.checkpoint(slot),
+            Ran::Irrevocably => self.input.commit(Slot::MAX),
+        }
     }
 
     #[inline]

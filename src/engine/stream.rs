@@ -1,9 +1,10 @@
 //! The engine's interface for connections.
 
 use super::dispatch::{Caller, Ran};
+use super::memory::SMALL;
 use super::session::{Session, State};
 use super::{Cached, Counter, Engine, SessionId, Timestamp, Transport};
-use crate::protocol::{ReplyFormat, likely_key, lone_get};
+use crate::protocol::{Ending, ReplyFormat, likely_key, lone_get, lone_get_reply};
 
 /// What a connection needs of its event loop, besides having its output sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,7 +41,7 @@ impl Engine {
         id: SessionId,
         bytes: &[u8],
         now: Timestamp,
-        write: impl FnOnce(&[u8]) -> usize,
+        write: impl FnMut(&[u8]) -> usize,
     ) -> bool {
         let has_run =
             lone_get(bytes).is_some_and(|get| self.run_lone_get(id, bytes, get, now, write));
@@ -59,7 +60,7 @@ impl Engine {
         line: &[u8],
         (key, cas): (&[u8], bool),
         now: Timestamp,
-        write: impl FnOnce(&[u8]) -> usize,
+        mut write: impl FnMut(&[u8]) -> usize,
     ) -> bool {
         let is_idle = |session: &&mut Session| {
             matches!(session.progress.state, State::Running)
@@ -70,25 +71,42 @@ impl Engine {
         (session.active_at, self.now) = (now, now);
         let (key, format) =
             (self.dispatcher.shared.table.key(key), ReplyFormat::Classic { cas, last: true });
-        let cached = self.dispatcher.look_up(key, &format, now);
-        if let Cached::Large(_) = cached {
-            return false;
-        } else if let Cached::Hit(item) = cached {
-            self.reply.clear();
-            let ending = format.write(key.bytes, item.as_ref(), &mut self.reply);
-            let count = write(&self.reply);
+        let may_ask_large = self.memory.admits_large_reply(session);
+        self.reply.clear();
+        let reply: Option<[&[u8]; 3]> = match self.dispatcher.look_up(key, &format, now) {
+            Cached::Hit(item) => {
+                format.write(key.bytes, item.as_ref(), &mut self.reply);
+                Some([&self.reply, b"", b""])
+            }
+            Cached::Large(_, extent) if extent.len > SMALL && !may_ask_large => return false,
+            Cached::Large(meta, extent) => (self.dispatcher.read_large(meta, extent))
+                .map(|item| lone_get_reply(key.bytes, &item, cas, &mut self.reply)),
+            Cached::Miss => None,
+        };
+        if let Some(mut parts) = reply {
+            let mut written = 0;
+            for part in parts.iter_mut().take_while(|part| !part.is_empty()) {
+                let count = write(part);
+                (*part, written) = (&part[count..], written + count);
+                if !part.is_empty() {
+                    break;
+                }
+            }
+            let left: usize = parts.iter().map(|part| part.len()).sum();
+            if left > 0 {
+                session.progress.replies.push(|out| {
+                    out.reserve(left);
+                    parts.iter().for_each(|part| out.extend_from_slice(part));
+                    Ending::Flush
+                });
+            }
             self.dispatcher.metrics.add(Counter::TcpHits);
-            self.dispatcher.metrics.add_many(Counter::BytesWritten, count as u64);
-            if count == self.reply.len() {
+            self.dispatcher.metrics.add_many(Counter::BytesWritten, written as u64);
+            if left == 0 {
                 return true;
             }
-            session.progress.replies.push(|out| {
-                out.extend_from_slice(&self.reply[count..]);
-                ending
-            });
             self.sessions.mark_ready(id);
         } else {
-            let may_ask_large = self.memory.admits_large_reply(session);
             let mut caller = Caller {
                 id,
                 may_ask: true,

@@ -2,6 +2,7 @@
 
 use super::dialect::Dialect;
 use super::forward::{Protocol, Scratch};
+use super::reply_format::ReplyFormat;
 use super::request::Decoded;
 use super::{binary, packet, text};
 
@@ -19,13 +20,26 @@ impl Decoder {
         self.protocol == Some(Protocol::Text) && self.text.is_between_commands()
     }
 
-    /// The keys that are left of a multi-get that is under way at the start of `input`.
     #[inline]
-    pub fn keys_left<'a>(
+    pub fn is_in_retrieval(&self) -> bool {
+        self.text.retrieval.is_some()
+    }
+
+    /// If a multi-get is under way at the start of `input`, its next keys that are reads of one
+    /// format. A caller that runs one has to [`Decoder::pass_key`] it.
+    #[inline(always)]
+    pub fn next_reads<'a>(
         &self,
         input: &'a [u8],
-    ) -> Option<impl Iterator<Item = &'a [u8]> + use<'a>> {
-        self.text.retrieval.as_ref().map(|retrieval| retrieval.keys(input))
+        dialect: Dialect,
+    ) -> Option<(ReplyFormat, impl Iterator<Item = &'a [u8]> + use<'a>)> {
+        self.text.retrieval.as_ref()?.next_reads(input, dialect)
+    }
+
+    /// `end` is the bytes of input up to the key's end.
+    #[inline(always)]
+    pub fn pass_key(&mut self, end: usize) {
+        self.text.retrieval.iter_mut().for_each(|retrieval| retrieval.pass_key(end));
     }
 
     /// The request at the start of `input`; `None` if more bytes are needed.

@@ -32,22 +32,17 @@ pub fn write_request(key: &[u8], bump: bool, out: &mut Vec<u8>) {
 /// `VA` line twice and then `EN`. A secret in the line keeps a stored value from imitating that.
 pub fn write_tagged_request(key: &[u8], bump: bool, sentinel: &Sentinel, out: &mut Vec<u8>) {
     write_request(key, bump, out);
-    out.truncate(out.len() - b"\r\n".len());
-    out.extend_from_slice(sentinel.tail.as_bytes());
+    line::append([sentinel.tail.as_bytes().trim_ascii()], out);
 }
 
 /// Adds to the request just written the question whether the item has been read before.
 pub fn ask_whether_read(out: &mut Vec<u8>) {
-    out.truncate(out.len() - b"\r\n".len());
-    out.extend_from_slice(b" h\r\n");
+    line::append([b"h"], out);
 }
 
 /// Has the request just written also set the item's TTL.
 pub fn add_touch(ttl: u32, out: &mut Vec<u8>) {
-    out.truncate(out.len() - b"\r\n".len());
-    out.extend_from_slice(b" T");
-    put_number(out, ttl.into());
-    out.extend_from_slice(b"\r\n");
+    line::append([b"T", itoa::Buffer::new().format(ttl).as_bytes()], out);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

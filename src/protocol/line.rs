@@ -14,13 +14,8 @@ const MAX_STRICT_64: usize = 22;
 
 pub type Tokens<'a> = arrayvec::ArrayVec<&'a [u8], TOKENS_AT_ONCE>;
 
-pub fn tokens(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    line.split(|&byte| byte == b' ').filter(|token| !token.is_empty())
-}
-
-/// As [`tokens`], and quicker for those as long as keys are.
 #[inline]
-pub fn keys(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn tokens(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         while let [b' ', later @ ..] = rest {
             rest = later;
@@ -33,7 +28,7 @@ pub fn keys(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
             }
         }
         len += rest[len..].iter().take_while(|&&byte| byte != b' ').count();
-        rest.split_off(..len).filter(|key| !key.is_empty())
+        rest.split_off(..len).filter(|token| !token.is_empty())
     })
 }
 
@@ -45,6 +40,15 @@ pub fn join(tokens: &[&[u8]], out: &mut Vec<u8>) {
         out.push(b' ');
     }
     out.pop();
+    out.extend_from_slice(b"\r\n");
+}
+
+/// Adds a token, given in parts, to the line that `out` ends with.
+#[inline(always)]
+pub fn append<const N: usize>(parts: [&[u8]; N], out: &mut Vec<u8>) {
+    out.truncate(out.len() - b"\r\n".len());
+    out.push(b' ');
+    parts.into_iter().for_each(|part| out.extend_from_slice(part));
     out.extend_from_slice(b"\r\n");
 }
 

@@ -46,7 +46,7 @@ pub use framing::{Framing, Garbled, Sentinel};
 pub use item::{Item, MAX_RELATIVE_EXPTIME, Recache, Ttl};
 pub use key::MAX_KEY;
 pub use line::likely_key;
-pub use reply_format::ReplyFormat;
+pub use reply_format::{ReplyFormat, lone_get_reply};
 pub use request::Request;
 pub use retrieval::lone_get;
 pub use tunnel::TunnelDecoder;

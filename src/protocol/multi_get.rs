@@ -2,10 +2,12 @@
 
 use super::framing::{self, Garbled};
 use super::item::{Item, Recache, Ttl};
-use super::line::leading_number;
+use super::line::{self, leading_number};
 
-/// memcached answers a whole line before it turns to other clients.
-pub const MAX_KEYS: usize = 128;
+/// Each line costs memcached a system call, but it answers all of one before it turns to others.
+pub const MAX_KEYS: usize = 512;
+/// No key is added to a longer line.
+pub const MAX_LEN: usize = 32 << 10;
 const END: &[u8] = b"END\r\n";
 
 pub fn begin(key: &[u8], cas: bool, out: &mut Vec<u8>) {
@@ -16,10 +18,7 @@ pub fn begin(key: &[u8], cas: bool, out: &mut Vec<u8>) {
 /// Adds a key to the line that `out` ends with.
 #[inline]
 pub fn extend(key: &[u8], out: &mut Vec<u8>) {
-    out.truncate(out.len() - b"\r\n".len());
-    out.push(b' ');
-    out.extend_from_slice(key);
-    out.extend_from_slice(b"\r\n");
+    line::append([key], out);
 }
 
 /// What the reply at the start of `input` says of `key`, and the bytes that say so; `None` until

@@ -242,6 +242,24 @@ impl<'a> Forward<'a> {
 #[inline(always)]
 fn write_classic(key: &[u8], item: Option<&Item<'_>>, cas: bool, out: &mut impl BufMut) {
     let Some(item) = item else { return };
+    write_value_line(key, item, cas, out);
+    out.put_slice(item.value);
+    out.put_slice(b"\r\n");
+}
+
+/// The reply to a lone `get` or `gets`, in parts, which spares a long value a copy.
+pub fn lone_get_reply<'a>(
+    key: &[u8],
+    item: &Item<'a>,
+    cas: bool,
+    line: &'a mut Vec<u8>,
+) -> [&'a [u8]; 3] {
+    write_value_line(key, item, cas, line);
+    [line, item.value, b"\r\nEND\r\n"]
+}
+
+#[inline(always)]
+fn write_value_line(key: &[u8], item: &Item<'_>, cas: bool, out: &mut impl BufMut) {
     out.put_slice(b"VALUE ");
     out.put_slice(key);
     put_flag(out, b" ", item.flags);
@@ -249,8 +267,6 @@ fn write_classic(key: &[u8], item: Option<&Item<'_>>, cas: bool, out: &mut impl 
     if cas {
         put_flag(out, b" ", item.cas);
     }
-    out.put_slice(b"\r\n");
-    out.put_slice(item.value);
     out.put_slice(b"\r\n");
 }
 

@@ -65,7 +65,7 @@ impl Retrieval {
         let (leading, last_leading) = if touch.is_some() { (2, second) } else { (1, name) };
         let prefix = last_leading.as_ptr_range().end.addr() - text.as_ptr().addr();
         let (mut keys, mut close) = (0, Close::WithLastKey);
-        for key in line::keys(&text[prefix..]) {
+        for key in line::tokens(&text[prefix..]) {
             if key.len() > MAX_KEY {
                 close = Close::Error;
                 break;
@@ -84,9 +84,24 @@ impl Retrieval {
         Ok((Self { keys, text_len: text.len(), line_len, cas, touch, close }, prefix))
     }
 
-    /// The keys that are left, given the input that is left.
-    pub fn keys<'a>(&self, input: &'a [u8]) -> impl Iterator<Item = &'a [u8]> + use<'a> {
-        line::keys(&input[..self.text_len])
+    /// The next keys short of the last that [`Retrieval::next`] would make plain reads of.
+    #[inline(always)]
+    pub fn next_reads<'a>(
+        &self,
+        input: &'a [u8],
+        dialect: Dialect,
+    ) -> Option<(ReplyFormat, impl Iterator<Item = &'a [u8]> + use<'a>)> {
+        let keys = line::tokens(&input[..self.text_len]).take(self.keys.checked_sub(1)?);
+        let reads = keys.take_while(move |key| is_readable(key, dialect));
+        self.touch.is_none().then_some((ReplyFormat::Classic { cas: self.cas, last: false }, reads))
+    }
+
+    /// Moves past a key that ends so far into the input that is left.
+    #[inline(always)]
+    pub fn pass_key(&mut self, end: usize) {
+        self.keys -= 1;
+        self.text_len -= end;
+        self.line_len -= end;
     }
 
     /// The next request of the line at the start of `input`, whose first `skip` bytes are not keys.
@@ -107,13 +122,12 @@ impl Retrieval {
             };
             return Some((this.line_len, Request::Answer(reply, ending)));
         }
-        let key = line::keys(&input[skip..this.text_len]).next()?;
+        let key = line::tokens(&input[skip..this.text_len]).next()?;
         let last = this.keys == 1 && this.close == Close::WithLastKey;
         let mut used = this.line_len;
         if !last {
             used = key.as_ptr_range().end.addr() - input.as_ptr().addr();
-            let (text_len, line_len) = (this.text_len - used, this.line_len - used);
-            *state = Some(Self { keys: this.keys - 1, text_len, line_len, ..this });
+            state.insert(this).pass_key(used);
         }
         let (cas, head) = (this.cas, &mut scratch.head);
         let effect = match this.touch {
@@ -122,7 +136,7 @@ impl Retrieval {
                 line::join(&[name, itoa::Buffer::new().format(exptime).as_bytes(), key], head);
                 Effect::Write(key, Change::touch(Some(exptime)))
             }
-            None if dialect.is_strict() && !is_text_key(key) => {
+            None if !is_readable(key, dialect) => {
                 line::join(&[if cas { b"gets" } else { b"get" }, key], head);
                 Effect::None
             }
@@ -141,4 +155,10 @@ impl Retrieval {
         }
         Some((used, Request::Forward(forward)))
     }
+}
+
+/// Only the strict syntax lets through a key that cannot be fetched.
+#[inline(always)]
+fn is_readable(key: &[u8], dialect: Dialect) -> bool {
+    !dialect.is_strict() || is_text_key(key)
 }

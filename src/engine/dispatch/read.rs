@@ -3,34 +3,21 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use arrayvec::ArrayVec;
-
 use super::{Caller, Dispatcher, RECENT_FETCHES, Ran, Wait};
-use crate::cache::{Key, Lookup, Meta};
+use crate::cache::{Extent, Key, Lookup, Meta};
 use crate::engine::entries::{self, Cached};
 use crate::engine::memory::SMALL;
 use crate::engine::pipeline::{Fetch, Get, Pending};
 use crate::engine::replies::{HitCheck, Slot};
 use crate::engine::{Counter, LinkId, Shared, Timestamp};
-use crate::protocol::{Protocol, ReplyFormat, Scratch, fetch};
+use crate::protocol::{Item, Protocol, ReplyFormat, Scratch, fetch};
 
-const PREFETCHED_KEYS: usize = 32;
 /// An older fetch may bring an item that has since expired, so it takes no more readers.
 const MAX_COALESCING_AGE: Duration = Duration::from_millis(50);
 /// Bounds the copies that one reply makes.
 const MAX_READERS: usize = 64;
 
 impl Dispatcher {
-    /// Starts loading the entries of a multi-get's next keys, so that their cache misses overlap.
-    /// Returns how many those are.
-    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) -> usize {
-        let table = &self.shared.table;
-        let hashes = keys.map(|key| table.key(key).hash).inspect(|&hash| table.prefetch_set(hash));
-        let hashes: ArrayVec<u64, PREFETCHED_KEYS> = hashes.take(PREFETCHED_KEYS).collect();
-        hashes.iter().for_each(|&hash| table.prefetch_entry(hash));
-        hashes.len()
-    }
-
     #[inline(always)]
     fn read_table(&mut self, key: Key<'_>, now: Timestamp) -> Option<(Meta, usize)> {
         if self.shared.sampling.load(Relaxed) {
@@ -56,48 +43,64 @@ impl Dispatcher {
         cached
     }
 
-    #[inline]
-    pub(super) fn read(
+    /// `None` if the log has come round to it.
+    pub fn read_large(&mut self, meta: Meta, extent: Extent) -> Option<Item<'_>> {
+        let Shared { large, table, .. } = &*self.shared;
+        Some(entries::item(meta, large.log.read(table, extent, &mut self.large_value)?))
+    }
+
+    #[inline(always)]
+    pub fn read(
         &mut self,
-        key: &[u8],
+        key: Key<'_>,
         format: ReplyFormat,
         caller: &mut Caller<'_>,
         now: Timestamp,
     ) -> Result<Ran, Wait> {
-        let key = self.shared.table.key(key);
+        match self.hit(key, &format, caller, now)? {
+            Some(ran) => Ok(ran),
+            None => self.miss(key, format, caller, now),
+        }
+    }
+
+    #[inline(always)]
+    fn hit(
+        &mut self,
+        key: Key<'_>,
+        format: &ReplyFormat,
+        caller: &mut Caller<'_>,
+        now: Timestamp,
+    ) -> Result<Option<Ran>, Wait> {
         let is_early = caller.progress.replies.awaited() > 0;
         let write_version = (is_early && caller.may_hit_early)
             .then(|| self.shared.table.write_version(key.hash))
             .flatten();
         let may_hit = !is_early || write_version.is_some();
         let Some((meta, len)) = may_hit.then(|| self.read_table(key, now)).flatten() else {
-            return self.miss(key, format, caller, now);
+            return Ok(None);
         };
-        let item = match Cached::of(meta, &self.value[..len], &format) {
+        let item = match Cached::of(meta, &self.value[..len], format) {
             Cached::Hit(item) => item,
-            Cached::Large(extent) if extent.len > SMALL && !caller.may_ask_large => {
+            Cached::Large(_, extent) if extent.len > SMALL && !caller.may_ask_large => {
                 return Err(Wait::Memory);
             }
-            Cached::Large(extent) => {
-                let Shared { large, table, .. } = &*self.shared;
-                match large.log.read(table, extent, &mut self.large_value) {
-                    Some(value) => Some(entries::item(meta, value)),
-                    None => return self.miss(key, format, caller, now),
-                }
-            }
-            Cached::Miss => return self.miss(key, format, caller, now),
+            Cached::Large(_, extent) => match self.read_large(meta, extent) {
+                None => return Ok(None),
+                item => item,
+            },
+            Cached::Miss => return Ok(None),
         };
         let is_absent = item.is_none();
         let write = |out: &mut Vec<u8>| format.append(key.bytes, item.as_ref(), out);
         if let Some(write_version) = write_version {
             let check =
                 HitCheck { hash: key.hash, write_version, expires: meta.expires, is_absent };
-            return Ok(Ran::Repeatable(caller.progress.replies.push_unchecked(check, write)));
+            return Ok(Some(Ran::Repeatable(caller.progress.replies.push_unchecked(check, write))));
         }
         caller.progress.replies.push(write);
         self.metrics.add(if caller.is_udp() { Counter::UdpHits } else { Counter::TcpHits });
         self.metrics.add_many(Counter::AbsentHits, is_absent.into());
-        Ok(Ran::Locally)
+        Ok(Some(Ran::Locally))
     }
 
     #[inline(always)]

@@ -84,12 +84,10 @@ impl Responder {
         for (frame, parsed) in frames.iter().zip(batch.iter_mut()) {
             *parsed = parse(engine, &frame.buffer[..frame.len]);
         }
-        let table = &engine.shared().table;
-        for parsed in batch.iter() {
-            if let Parsed::LoneGet(get) = parsed {
-                table.prefetch_entry(get.hash);
-            }
-        }
+        engine.shared().table.prefetch_reads(batch.iter().filter_map(|parsed| match parsed {
+            Parsed::LoneGet(get) => Some(get.hash),
+            _ => None,
+        }));
         for (at, (frame, parsed)) in frames.iter_mut().zip(batch.iter()).enumerate() {
             frame.len = match parsed {
                 Parsed::Dropped => 0,
@@ -124,7 +122,9 @@ impl Responder {
         let longest = udp::CHUNK - ReplyFormat::CLASSIC_OVERHEAD - key.bytes.len();
         let item = match engine.look_up(key, &get.format(), now) {
             Cached::Hit(item) if item.is_none_or(|item| item.value.len() <= longest) => item,
-            Cached::Hit(_) | Cached::Large(_) => return self.other(engine, frame, get.layout, now),
+            Cached::Hit(_) | Cached::Large(..) => {
+                return self.other(engine, frame, get.layout, now);
+            }
             Cached::Miss => return self.miss(engine, frame, get, now),
         };
         // The reply is about to overwrite the key.
@@ -210,6 +210,6 @@ fn parse(engine: &mut Engine, frame: &[u8]) -> Parsed {
     };
     let table = &engine.shared().table;
     let hash = table.key(key).hash;
-    table.prefetch_set(hash);
+    table.prefetch_shard(hash);
     Parsed::LoneGet(LoneGet { layout, hash, key_len: key.len() as u32, cas })
 }
