@@ -27,6 +27,9 @@ fn overload_drops_and_counts_misses_while_hits_flow() {
     let lab = lab!();
     let (memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
     let keyspace = stored_keys(&lab, 100, ValueSize(32, 32));
+    // The overloaded worker must serve the hits. Another's read of a shard that is being written
+    // may be a miss.
+    lab.client.run(&format!("ethtool -L {} tx 1", lab.interface)).unwrap();
     let (flood, udp, hot) =
         (Udp::connect(&lab.client, SERVER), Udp::connect(&lab.client, SERVER), "xc:0000000000001");
     let expected = udp.heat(hot);
