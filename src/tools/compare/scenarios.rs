@@ -40,6 +40,8 @@ pub struct Scenario {
     /// For an open loop, the offered rate as a share of vanilla memcached's peak.
     pub share_of_peak: Option<f64>,
     pub with_reflector: bool,
+    /// The server's end of the veth has segmentation offload.
+    pub has_tso: bool,
 }
 
 /// The ones that `demo` shows.
@@ -66,6 +68,7 @@ fn udp_headline() -> Scenario {
         warm_up_requests: 1_000_000,
         share_of_peak: None,
         with_reflector: false,
+        has_tso: false,
     }
 }
 
@@ -124,6 +127,8 @@ fn sockets() -> Vec<Scenario> {
         large("set-10k", "set", 10 << 10),
         large("get-100k", "get", 100 << 10),
         large("set-100k", "set", 100 << 10),
+        with(large("get-10k-tso", "get", 10 << 10), &|s| s.has_tso = true),
+        with(large("get-100k-tso", "get", 100 << 10), &|s| s.has_tso = true),
     ]
 }
 

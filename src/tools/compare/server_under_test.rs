@@ -63,7 +63,7 @@ impl<'a> ServerUnderTest<'a> {
         let reflector = (server == ServerKind::Reflector).then(|| testbed.start_reflector());
         let mut under_test = Self {
             _reflector: reflector.transpose()?,
-            generator: testbed.open_generator(load)?,
+            generator: testbed.open_generator(load, scenario.has_tso)?,
             appliance: appliance.map(|appliance| (appliance, Scrape::default())),
             server,
             testbed,
@@ -124,7 +124,7 @@ fn warm_appliance<'a>(
         (load.transport, load.flows, load.reconnect) = (Transport::Xdp, 64, false);
         load.in_flight = load.in_flight.or(Some(200));
     }
-    let mut generator = testbed.open_generator(&load)?;
+    let mut generator = testbed.open_generator(&load, false)?;
     check(&testbed.as_client(|| generator.run(&mut || {}))?)?;
     Ok(appliance)
 }

@@ -86,12 +86,12 @@ impl Testbed {
     }
 
     /// Only once the server has started, since attaching a program replaces the veth's threads.
-    pub fn open_generator<'a>(&'a self, load: &'a Options) -> Result<Generator<'a>> {
+    pub fn open_generator<'a>(&'a self, load: &'a Options, has_tso: bool) -> Result<Generator<'a>> {
         let generator = self.as_client(|| Generator::open(load, &self.keyspace))?;
         // Latency is measured without the extra threads, whose wake-ups would swamp it.
         let cores = (load.rate.is_none() && load.flows > 1)
             .then_some([self.cores.generator, self.cores.server]);
-        self.lab.separate_cores(cores)?;
+        self.lab.separate_cores(cores, has_tso)?;
         Ok(generator)
     }
 

@@ -59,13 +59,23 @@ impl Lab {
     /// A veth runs the receiver's share of the network stack on the sender's core. With `cores`,
     /// the client's and the server's, each end gets a kernel thread on its own core instead, as if
     /// it had a NIC. Attaching or detaching a program replaces the threads, so this is repeated.
-    pub fn separate_cores(&self, cores: Option<[usize; 2]>) -> Result<()> {
+    ///
+    /// Only a sender without TSO wakes its peer's thread, so with `server_tso` RPS does that job.
+    pub fn separate_cores(&self, cores: Option<[usize; 2]>, server_tso: bool) -> Result<()> {
         let (sides, threaded) =
             ([&self.client, &self.server], format!("class/net/{}/threaded", self.interface));
         for namespace in sides {
             namespace.run(&format!("ethtool -K {} gro on tx off", self.interface))?;
             namespace.write_sysfs(&threaded, "0")?;
         }
+        if server_tso {
+            self.server.run(&format!("ethtool -K {} tx on", self.interface))?;
+        }
+        let mask = cores.filter(|_| server_tso).map_or("0".into(), |[core, _]| {
+            format!("{:x}{}", 1_u32 << (core % 32), ",0".repeat(core / 32))
+        });
+        let rps = format!("class/net/{}/queues/rx-0/rps_cpus", self.interface);
+        self.client.write_sysfs(&rps, &mask)?;
         // Both ends' threads have the same name, so each end's are known by when they appear.
         let mut earlier = self.napi_threads()?;
         for (namespace, core) in sides.into_iter().zip(cores.into_iter().flatten()) {
