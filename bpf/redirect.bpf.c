@@ -52,8 +52,8 @@ struct queue {
 	/* Set by the worker while it wants no datagram, and no new connection. */
 	__u64 declines_udp, declines_tcp;
 	/* From the control thread to the worker. */
-	__u64 mtu;
-	__u64 padding[3];
+	__u64 mtu, has_tso;
+	__u64 padding[2];
 };
 
 struct {

@@ -1,8 +1,10 @@
 //! A peer that sends any segments at any times, against a server that echoes.
 
 use etherparse::{PacketBuilder, SlicedPacket, TcpOptionElement, TransportSlice};
-use xdp_cache::internals::{TcpStack, parse_segment};
+use xdp_cache::internals::{GSO_ROOM, Room, TcpStack, parse_segment};
 
+/// A `virtio_net_hdr`.
+const GSO_HEADER: usize = 10;
 /// Close to where sequence numbers wrap.
 const FIRST: u32 = u32::MAX - 3000;
 const SYN: u8 = 1;
@@ -67,7 +69,7 @@ struct Server {
 
 impl Server {
     fn note(&mut self, frame: &[u8]) {
-        assert!(frame.len() <= 1514 && parse_segment(frame).is_some());
+        assert!(parse_segment(frame).is_some());
         let Some(TransportSlice::Tcp(tcp)) = SlicedPacket::from_ethernet(frame).unwrap().transport
         else {
             panic!("not TCP")
@@ -81,12 +83,14 @@ impl Server {
 
     fn transmit(&mut self) {
         let mut frames = Vec::new();
-        let send = |write: &mut dyn FnMut(&mut [u8]) -> usize| {
-            let mut frame = [0; 1792];
-            let len = write(&mut frame);
-            frames.push(frame[..len].to_vec());
+        let send = |room: Room, write: &mut dyn FnMut(&mut [u8]) -> usize| {
+            let (start, size) = if room == Room::Gso { (GSO_HEADER, GSO_ROOM) } else { (0, 1792) };
+            let mut buffer = vec![0; size];
+            let len = write(&mut buffer);
+            assert!(room == Room::Gso || len <= 1514);
+            frames.push(buffer.get(start..len).unwrap_or_default().to_vec());
             // A full buffer, in the smallest segments that a peer can ask for.
-            assert!(frames.len() < 2000);
+            assert!(frames.len() < 3500);
             true
         };
         self.stack.transmit(self.now, send, |_, _| {});
@@ -97,6 +101,9 @@ impl Server {
 /// Whatever is read is what was sent at that place, and a peer that falls silent is forgotten.
 pub fn check(input: &[u8]) {
     let mut server = Server::default();
+    if input.len() % 16 >= 8 {
+        server.stack.use_gso_from(2000);
+    }
     for &[flags, ahead, ahead_shift, behind, behind_shift, window, len, pause] in
         input.as_chunks().0
     {
@@ -151,6 +158,7 @@ pub fn check(input: &[u8]) {
             connection.close(now);
         }
         if answer > 0 {
+            assert!(answer <= 1514);
             server.note(&frame[..answer]);
         }
         server.transmit();

@@ -108,6 +108,11 @@ impl IpLayout {
         self.transport - self.ip == IPV6 as u32
     }
 
+    #[inline]
+    pub fn has_vlan_tag(self) -> bool {
+        self.ip != ETHERNET as u32
+    }
+
     #[inline(always)]
     pub fn address(self, frame: &[u8], end: End) -> IpAddr {
         let (ip, skip) = (self.ip as usize, end as usize);

@@ -22,6 +22,12 @@ fn assert_accepted(appliance: &Appliance, expected: [f64; 2]) {
     assert_eq!(accepted(appliance), expected);
 }
 
+fn kernel_count(namespace: &Namespace, name: &str) -> f64 {
+    let counts = namespace.run(&format!("nstat -asz {name}")).unwrap();
+    let count = |line: &str| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok();
+    counts.lines().find_map(count).unwrap()
+}
+
 /// A value in which no byte can stand in for another.
 fn value(len: usize) -> String {
     (0..len / 8).map(|word| format!("{word:07x},")).collect()
@@ -100,6 +106,8 @@ fn behind_bad_link(lab: &Lab, share: f64, mtu: usize) -> (Namespace, Process) {
 fn values_of_a_megabyte_get_through_loss_and_reordering() {
     let lab = lab!();
     let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
+    // So that the link is given segments, whichever way they are sent.
+    lab.server.run(&format!("ethtool -K {} tx off", lab.interface)).unwrap();
     let ((far, _link), value) = (behind_bad_link(&lab, 0.05, 1500), value(1_000_000));
     std::thread::scope(|scope| {
         for to in ["192.0.2.2:11211", SERVER_V6] {
@@ -114,6 +122,47 @@ fn values_of_a_megabyte_get_through_loss_and_reordering() {
     });
     assert_accepted(&appliance, [2.0, 0.0]);
     assert!(metric(&appliance, "tcp_retransmissions_total", &[("path", "xdp")]) > 20.0);
+    assert!(metric(&appliance, "tcp_gso_packets_total", &[]) > 0.0);
+}
+
+#[test]
+fn long_replies_leave_by_gso_and_shorter_ones_too_while_the_nic_has_tso() {
+    let lab = lab!();
+    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, "--user nobody"));
+    for (offloads, len, takes_gso) in [
+        ("on", 3000, false),
+        ("on", 10_000, true),
+        ("on", 1_000_000, true),
+        ("off", 10_000, false),
+        ("off", 100_000, true),
+    ] {
+        lab.server.run(&format!("ethtool -K {} tx {offloads}", lab.interface)).unwrap();
+        let value = value(len);
+        Tcp::connect(&lab.server, LOOPBACK).set("k", &value);
+        for to in ["192.0.2.2:11211", SERVER_V6] {
+            // The appliance follows the NIC within a quarter of a second.
+            eventually(&format!("{len} bytes to {to} with offloads {offloads}"), || {
+                let before = metric(&appliance, "tcp_gso_packets_total", &[]);
+                let mut tcp = Tcp::connect(&lab.client, to);
+                (0..4).for_each(|_| assert!(tcp.ask("get k\r\n") == found("k", &value)));
+                (metric(&appliance, "tcp_gso_packets_total", &[]) - before >= 4.0) == takes_gso
+            });
+        }
+    }
+    assert_eq!(accepted(&appliance)[1], 5.0);
+    assert_eq!(kernel_count(&lab.client, "TcpInCsumErrors"), 0.0);
+}
+
+#[test]
+fn long_replies_get_past_a_queueing_discipline_that_drops_everything() {
+    let lab = lab!();
+    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
+    let (mut tcp, value) = (Tcp::connect(&lab.client, SERVER), value(100_000));
+    tcp.set("k", &value);
+    lab.server.run(&format!("tc qdisc add dev {} root pfifo limit 0", lab.interface)).unwrap();
+    assert!(tcp.ask("get k\r\n") == found("k", &value));
+    assert!(metric(&appliance, "tcp_retransmissions_total", &[("path", "xdp")]) > 0.0);
+    assert_eq!(metric(&appliance, "tcp_gso_packets_total", &[]), 0.0);
 }
 
 #[test]
@@ -248,15 +297,7 @@ fn a_flood_of_syns_goes_to_the_kernel_and_bad_segments_harm_nobody() {
         .map(|n| segment(100 + (n % 100) as u8, 20_000 + n, &|header| header.syn = true))
         .collect();
     let before = metric(&appliance, "frames_redirected_total", &[]);
-    let overflow = || {
-        let counts = lab.server.run("nstat -asz TcpInSegs").unwrap();
-        counts
-            .lines()
-            .find_map(|line| {
-                line.strip_prefix("TcpInSegs")?.split_whitespace().next()?.parse::<f64>().ok()
-            })
-            .unwrap()
-    };
+    let overflow = || kernel_count(&lab.server, "TcpInSegs");
     let segments_before = overflow();
     exchange_frames(&lab, &flood);
     let taken = metric(&appliance, "frames_redirected_total", &[]) - before;
@@ -304,5 +345,6 @@ fn a_connection_goes_on_when_its_flow_moves_to_another_queue() {
     others.iter_mut().for_each(|tcp| assert!(tcp.ask("get k\r\n") == found("k", &value)));
     let gained = appliance.settled_scrape().unwrap().since(&before);
     assert_eq!(gained.sum("frames_received_total", &[("queue", "1")]), 0.0);
-    assert!(gained.sum("misses_total", &[("queue", "1")]) > 0.0);
+    let reads = ["hits_total", "misses_total"].map(|name| gained.sum(name, &[("queue", "1")]));
+    assert!(reads[0] + reads[1] > 0.0);
 }

@@ -6,10 +6,10 @@ use smoltcp::iface::{SocketHandle, SocketSet, SocketStorage};
 use smoltcp::socket::tcp::{CongestionControl, Socket, SocketBuffer, State};
 use smoltcp::wire::{TcpPacket, TcpSeqNumber};
 
-use super::buffers::{CAPACITY, MAX_STAGGER};
+use super::buffers::{MAX_STAGGER, RECEIVE_CAPACITY};
 use super::clock::{self, Clock, slow_millis};
-use super::driver::{self, Interfaces, LOCAL, PREFIX, REMOTE, TCP_HEADER};
-use super::{Counts, Flow, Route, Segment};
+use super::driver::{self, Interfaces, LOCAL, PREFIX, REMOTE, TCP_HEADER, Written};
+use super::{Counts, Flow, Room, Route, Segment, gso};
 use crate::net::ip::{IPV4, IPV6};
 
 const SECOND: u64 = 1_000_000_000;
@@ -30,6 +30,9 @@ const FALLBACK_MSS: [(u16, u8); 2] = [(1220, 2), (536, 8)];
 /// Acknowledgements and probes in a row to a silent peer. Timers send far fewer, but a peer can
 /// leave smoltcp with one that is always due, which would keep the worker sending for ever.
 const MAX_UNANSWERED: u16 = 256;
+/// After so many retransmissions in a row a connection keeps to frames, in case it is the
+/// kernel's way out that loses its segments.
+const MAX_GSO_REPEATS: u8 = 2;
 // TCP options.
 const NO_OPERATION: u8 = 1;
 const TIMESTAMPS: u8 = 8;
@@ -42,6 +45,7 @@ pub struct Common {
     pub interfaces: Interfaces,
     pub counts: Counts,
     pub keep_alive_ms: Option<u64>,
+    pub gso_from: Option<usize>,
     ident: u16,
 }
 
@@ -71,6 +75,7 @@ pub struct Connection<T> {
     /// Segments of at most one byte sent since then.
     unanswered: u16,
     is_half_open: bool,
+    may_use_gso: bool,
     /// When a handshake or a close is given up on.
     deadline: u64,
     /// How far each buffer has been written since its pages were last given back.
@@ -136,6 +141,8 @@ impl<T> Connection<T> {
             heard_at: now,
             unanswered: 0,
             is_half_open: true,
+            // Not every kernel finds the IP header behind a tag that a packet socket has written.
+            may_use_gso: !route.has_vlan_tag(),
             deadline: now + HANDSHAKE_TIME,
             received_bytes: 0,
             send_extent: 0,
@@ -271,7 +278,7 @@ impl<T> Connection<T> {
         );
         let added = self.socket().recv_queue().saturating_sub(queued);
         self.received_bytes += added;
-        self.receive_at = (self.receive_at + added) % CAPACITY;
+        self.receive_at = (self.receive_at + added) % RECEIVE_CAPACITY;
         (self.heard_at, self.unanswered) = (now, 0);
         if self.is_half_open && self.socket().may_send() {
             (self.is_half_open, self.deadline) = (false, u64::MAX);
@@ -281,14 +288,14 @@ impl<T> Connection<T> {
             return 0;
         }
         frame[self.route.transport()..][..len].copy_from_slice(&answer[PREFIX..][..len]);
-        self.finish_segment(common, frame, len)
+        self.finish_segment(common, Room::Frame, frame, Written { len, segment_size: None })
     }
 
     #[inline]
     fn note_arrival(&mut self, end: TcpSeqNumber, is_syn: bool) {
         if is_syn && self.is_half_open && self.socket().state() != State::SynReceived {
             (self.acknowledged, self.received_end) = (end, end);
-        } else if end > self.received_end && end < self.acknowledged + 2 * CAPACITY {
+        } else if end > self.received_end && end < self.acknowledged + 2 * RECEIVE_CAPACITY {
             self.received_end = end;
         }
     }
@@ -305,35 +312,56 @@ impl<T> Connection<T> {
         due.map_or(u64::MAX, |instant| self.clock.real_time_of(instant)).min(self.deadline)
     }
 
-    /// Writes the next frame to send, and returns its length, or 0.
+    /// It counts what is unacknowledged too, so that frames do not overtake a long run.
     #[inline]
-    pub(super) fn transmit(&mut self, common: &mut Common, frame: &mut [u8], now: u64) -> usize {
+    pub(super) fn wants_gso(&self, common: &Common) -> bool {
+        self.may_use_gso && common.gso_from.is_some_and(|len| self.socket().send_queue() >= len)
+    }
+
+    /// Writes the next packet to send, and returns its length, or 0.
+    #[inline]
+    pub(super) fn transmit(
+        &mut self,
+        common: &mut Common,
+        room: Room,
+        buffer: &mut [u8],
+        now: u64,
+    ) -> usize {
         if now >= self.deadline || self.unanswered > MAX_UNANSWERED {
             self.deadline = u64::MAX;
             self.abort();
         }
-        let (time, interface) = (self.clock.advance(now), common.interfaces.with_mss(self.mss));
-        match driver::egress(
-            interface,
-            &mut self.sockets,
-            time,
-            &mut frame[self.route.transport() - PREFIX..],
-        ) {
-            0 => 0,
-            len => self.finish_segment(common, frame, len),
+        let (time, interface) = (self.clock.advance(now), common.interfaces.with(self.mss, room));
+        let (prefix, frame) = buffer.split_at_mut(if room == Room::Gso { gso::HEADER } else { 0 });
+        let start = self.route.transport();
+        let written =
+            driver::egress(interface, &mut self.sockets, time, &mut frame[start - PREFIX..]);
+        if written.len == 0 {
+            return 0;
+        } else if room == Room::Gso {
+            let header_len = TcpPacket::new_unchecked(&frame[start..]).header_len().into();
+            prefix.copy_from_slice(&gso::header(&self.route, header_len, written.segment_size));
         }
+        prefix.len() + self.finish_segment(common, room, frame, written)
     }
 
     #[inline]
-    fn finish_segment(&mut self, common: &mut Common, frame: &mut [u8], len: usize) -> usize {
+    fn finish_segment(
+        &mut self,
+        common: &mut Common,
+        room: Room,
+        frame: &mut [u8],
+        Written { len, segment_size }: Written,
+    ) -> usize {
         let mut header = TcpPacket::new_unchecked(&mut frame[self.route.transport()..][..len]);
         let (sequence, span) = (header.seq_number(), header.segment_len());
+        let segments = segment_size.map_or(1, |size| span.div_ceil(size.into()));
         header.set_seq_number(TcpSeqNumber(sequence.0.wrapping_add(self.sequence_offset)));
         // Linux predicts a header only if the padding comes before the timestamps.
         if let Ok(options @ [TIMESTAMPS, .., 0, 0]) =
             <&mut [u8; 12]>::try_from(header.options_mut())
         {
-            options.rotate_right(2);
+            options.copy_within(..10, 2);
             options[..2].fill(NO_OPERATION);
         }
         if header.rst() {
@@ -347,7 +375,7 @@ impl<T> Connection<T> {
             let is_probe = span == 1 && !header.syn() && !header.fin();
             match self.sent_end {
                 Some(end) if sequence < end && span > 0 && !is_probe => {
-                    common.counts.retransmissions += 1;
+                    common.counts.retransmissions += segments as u64;
                     self.note_retransmission(sequence, len - TCP_HEADER);
                 }
                 _ => {}
@@ -355,8 +383,9 @@ impl<T> Connection<T> {
             self.sent_end =
                 Some(self.sent_end.map_or(sequence + span, |end| end.max(sequence + span)));
         }
-        common.ident = common.ident.wrapping_add(1);
-        self.route.finish(frame, len, common.ident)
+        let ident = common.ident;
+        common.ident = ident.wrapping_add(segments as u16);
+        self.route.finish(room, frame, len, ident)
     }
 
     /// A router's report that a packet is too big goes to the kernel. So a large segment that
@@ -367,6 +396,7 @@ impl<T> Connection<T> {
             return;
         }
         self.repeats = self.repeats.saturating_add(1);
+        self.may_use_gso &= self.repeats < MAX_GSO_REPEATS;
         for (mss, after) in &FALLBACK_MSS[..if self.route.is_v6() { 1 } else { 2 }] {
             if self.repeats >= *after && len > usize::from(*mss) {
                 self.mss = self.mss.min(*mss);

@@ -5,11 +5,16 @@
 //! checksums, whatever is on the wire.
 
 use std::net::Ipv4Addr;
+use std::num::{NonZeroU16, NonZeroUsize};
 
 use smoltcp::iface::{Config, Interface, SocketSet};
-use smoltcp::phy::{ChecksumCapabilities, Device, DeviceCapabilities, Medium, RxToken, TxToken};
+use smoltcp::phy::{
+    ChecksumCapabilities, Device, DeviceCapabilities, Medium, PacketMeta, RxToken, TxToken,
+};
 use smoltcp::time::Instant;
 use smoltcp::wire::{HardwareAddress, IpCidr, IpProtocol, Ipv4Packet, Ipv4Repr};
+
+use super::{Room, gso};
 
 pub const LOCAL: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 pub const REMOTE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
@@ -17,26 +22,33 @@ pub const REMOTE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
 pub const PREFIX: usize = 20;
 pub const TCP_HEADER: usize = 20;
 
-/// smoltcp takes the segment size from its interface, so there is one for each size in use.
+/// smoltcp takes the segment size and the offloads from its interface, so there is one for each
+/// pair in use.
 #[derive(Default)]
-pub struct Interfaces(Vec<(u16, Interface)>);
+pub struct Interfaces(Vec<((u16, Room), Interface)>);
 
 impl Interfaces {
     #[inline]
     pub fn with_mss(&mut self, mss: u16) -> &mut Interface {
-        let at = self.0.iter().position(|(own, _)| *own == mss).unwrap_or_else(|| self.add(mss));
+        self.with(mss, Room::Frame)
+    }
+
+    #[inline]
+    pub fn with(&mut self, mss: u16, room: Room) -> &mut Interface {
+        let found = self.0.iter().position(|(own, _)| *own == (mss, room));
+        let at = found.unwrap_or_else(|| self.add(mss, room));
         &mut self.0[at].1
     }
 
     #[cold]
-    fn add(&mut self, mss: u16) -> usize {
+    fn add(&mut self, mss: u16, room: Room) -> usize {
         let mtu = PREFIX + TCP_HEADER + usize::from(mss);
-        let mut device = OnePacket { mtu, input: None, output: &mut [], written: 0 };
+        let mut device = OnePacket { mtu, has_gso: room == Room::Gso, ..OnePacket::default() };
         let mut interface =
             Interface::new(Config::new(HardwareAddress::Ip), &mut device, Instant::ZERO);
         // The list is empty, so there is room.
         interface.update_ip_addrs(|addresses| _ = addresses.push(IpCidr::new(LOCAL.into(), 24)));
-        self.0.push((mss, interface));
+        self.0.push(((mss, room), interface));
         self.0.len() - 1
     }
 }
@@ -60,36 +72,46 @@ pub fn ingress(
         hop_limit: 1,
     };
     header.emit(&mut Ipv4Packet::new_unchecked(&mut *packet), &ChecksumCapabilities::ignored());
-    let mut device = OnePacket { mtu: 0, input: Some(packet), output, written: 0 };
+    let mut device = OnePacket { input: Some(packet), output, ..OnePacket::default() };
     interface.poll_ingress_single(now, &mut device, sockets);
-    device.written.saturating_sub(PREFIX)
+    device.written.len
 }
 
-/// Has a socket write its next segment, after [`PREFIX`] bytes of `output`. Returns its length.
+/// Has a socket write its next segment, after [`PREFIX`] bytes of `output`.
 #[inline]
 pub fn egress(
     interface: &mut Interface,
     sockets: &mut SocketSet<'_>,
     now: Instant,
     output: &mut [u8],
-) -> usize {
-    let mut device = OnePacket { mtu: 0, input: None, output, written: 0 };
+) -> Written {
+    let mut device = OnePacket { output, ..OnePacket::default() };
     interface.poll_egress(now, &mut device, sockets);
-    device.written.saturating_sub(PREFIX)
+    device.written
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Written {
+    /// The segment's length, or 0.
+    pub len: usize,
+    /// The size to which its payload has yet to be cut.
+    pub segment_size: Option<u16>,
 }
 
 /// A device with at most one packet to give, and room for one.
+#[derive(Default)]
 struct OnePacket<'a> {
-    /// Read only when an interface is made.
+    /// These two are read only when an interface is made.
     mtu: usize,
+    has_gso: bool,
     input: Option<&'a [u8]>,
     output: &'a mut [u8],
-    written: usize,
+    written: Written,
 }
 
 struct Input<'a>(&'a [u8]);
 
-struct Output<'a>(&'a mut [u8], &'a mut usize);
+struct Output<'a>(&'a mut [u8], &'a mut Written);
 
 impl Device for OnePacket<'_> {
     type RxToken<'a>
@@ -116,6 +138,8 @@ impl Device for OnePacket<'_> {
         let mut capabilities = DeviceCapabilities::default();
         (capabilities.medium, capabilities.max_transmission_unit) = (Medium::Ip, self.mtu);
         capabilities.checksum = ChecksumCapabilities::ignored();
+        capabilities.segmentation.tcpv4 =
+            NonZeroUsize::new(gso::MAX_PACKET).filter(|_| self.has_gso);
         capabilities
     }
 }
@@ -130,7 +154,12 @@ impl RxToken for Input<'_> {
 impl TxToken for Output<'_> {
     #[inline]
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, len: usize, write: F) -> R {
-        *self.1 = len;
+        self.1.len = len - PREFIX;
         write(&mut self.0[..len])
+    }
+
+    #[inline]
+    fn set_meta(&mut self, meta: PacketMeta) {
+        self.1.segment_size = meta.segmentation_offload_size.map(NonZeroU16::get);
     }
 }

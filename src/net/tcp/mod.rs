@@ -8,6 +8,7 @@ mod buffers;
 mod clock;
 mod connection;
 mod driver;
+mod gso;
 mod segment;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ use std::ops::Range;
 use foldhash::HashMap;
 
 pub use connection::{ACK_DELAY_MS, Connection};
+pub use gso::GSO_ROOM;
 pub use segment::{Flow, Route, Segment, parse};
 
 use buffers::Buffers;
@@ -39,6 +41,14 @@ pub struct Counts {
     pub retransmissions: u64,
     pub resets_sent: u64,
     pub resets_received: u64,
+}
+
+/// What [`Stack::transmit`] asks to write into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Room {
+    Frame,
+    /// [`GSO_ROOM`] bytes, for a `virtio_net_hdr` and a frame that has yet to be cut into segments.
+    Gso,
 }
 
 struct Slot<T> {
@@ -84,6 +94,12 @@ impl<T> Stack<T> {
     /// Has later connections probe an idle peer sooner than after a minute.
     pub fn set_keep_alive(&mut self, millis: Option<u64>) {
         self.common.keep_alive_ms = millis;
+    }
+
+    /// Has connections with so many bytes to deliver ask for [`Room::Gso`] first.
+    #[inline]
+    pub fn use_gso_from(&mut self, len: usize) {
+        self.common.gso_from = Some(len);
     }
 
     pub fn len(&self) -> usize {
@@ -216,13 +232,13 @@ impl<T> Stack<T> {
         self.timers.peek().map(|Reverse((at, _))| *at)
     }
 
-    /// Sends all that is due. `send` lends a frame to the writer that it is given, or returns false
-    /// if it has none; then so does this. `ended` is told of each connection that is gone.
+    /// Sends all that is due. `send` lends room to the writer that it is given, or returns false if
+    /// it has none; without a frame, so does this. `ended` is told of each connection that is gone.
     #[inline]
     pub fn transmit(
         &mut self,
         now: u64,
-        mut send: impl FnMut(&mut dyn FnMut(&mut [u8]) -> usize) -> bool,
+        mut send: impl FnMut(Room, &mut dyn FnMut(&mut [u8]) -> usize) -> bool,
         mut ended: impl FnMut(Flow, T),
     ) -> bool {
         self.fire_timers(now);
@@ -232,11 +248,14 @@ impl<T> Stack<T> {
                 let mut due = connection.due_at(&mut self.common, now);
                 while due <= now {
                     let mut len = 0;
-                    let mut write = |frame: &mut [u8]| {
-                        len = connection.transmit(&mut self.common, frame, now);
-                        len
+                    let wants_gso = connection.wants_gso(&self.common);
+                    let mut send_in = |room: Room| {
+                        send(room, &mut |buffer| {
+                            len = connection.transmit(&mut self.common, room, buffer, now);
+                            len
+                        })
                     };
-                    if !send(&mut write) {
+                    if !(wants_gso && send_in(Room::Gso) || send_in(Room::Frame)) {
                         // The others go first next time.
                         self.active.rotate_left(1);
                         return false;

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use etherparse::{IpNumber, TcpHeaderSlice};
 
+use super::Room;
 use crate::net::checksum::{fold, sum};
 use crate::net::ip::{self, End, Host, IpLayout};
 
@@ -117,15 +118,24 @@ impl Route {
         self.layout.transport()
     }
 
-    /// Puts the headers and checksums round a segment of `len` bytes that is in place with a zero
-    /// checksum, and returns the frame's length.
     #[inline]
-    pub(super) fn finish(&self, frame: &mut [u8], len: usize, ident: u16) -> usize {
+    pub(super) fn has_vlan_tag(&self) -> bool {
+        self.layout.has_vlan_tag()
+    }
+
+    /// Puts the headers and checksums round a segment of `len` bytes that is in place with a zero
+    /// checksum, and returns the frame's length. With GSO, TCP's is left for the device to finish.
+    #[inline]
+    pub(super) fn finish(&self, room: Room, frame: &mut [u8], len: usize, ident: u16) -> usize {
         let start = self.transport();
         frame[..start].copy_from_slice(&self.headers[..start]);
         self.layout.write_header(frame, IpNumber::TCP, len as u16, ident);
         let segment = &mut frame[start..start + len];
-        let checksum = !fold(self.layout.pseudo_header(len as u16) + sum(segment));
+        let pseudo_header = self.layout.pseudo_header(len as u16);
+        let checksum = match room {
+            Room::Frame => !fold(pseudo_header + sum(segment)),
+            Room::Gso => fold(pseudo_header),
+        };
         segment[CHECKSUM].copy_from_slice(&checksum.to_le_bytes());
         start + len
     }

@@ -1,6 +1,9 @@
 //! Two stacks on virtual time, over a link that loses, reorders and refuses what is too big.
 
-use etherparse::{NetSlice, SlicedPacket, TransportSlice};
+use etherparse::{
+    IpHeaders, LinkHeader, NetHeaders, NetSlice, PacketBuilder, PacketHeaders, SlicedPacket,
+    TransportSlice,
+};
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
@@ -21,6 +24,8 @@ struct Pair {
     wire: Vec<(u64, usize, Vec<u8>)>,
     /// The sequence number of each SYN that the server has sent.
     initial_sequences: Vec<u32>,
+    gso_packets: usize,
+    loses_gso: bool,
 }
 
 impl Pair {
@@ -40,6 +45,8 @@ impl Pair {
             path_mtu: 1500,
             wire: Vec::new(),
             initial_sequences: Vec::new(),
+            gso_packets: 0,
+            loses_gso: false,
         };
         pair.connect();
         pair
@@ -87,10 +94,18 @@ impl Pair {
         while !done(self) {
             for side in [CLIENT, SERVER] {
                 let mut frames = Vec::new();
-                let send = |write: &mut dyn FnMut(&mut [u8]) -> usize| {
-                    let mut frame = [0xaa; 1792];
-                    let len = write(&mut frame);
-                    frames.extend((len > 0).then(|| frame[..len].to_vec()));
+                let send = |room, write: &mut dyn FnMut(&mut [u8]) -> usize| {
+                    let mut buffer = vec![0xaa; if room == Room::Gso { GSO_ROOM } else { 1792 }];
+                    let len = write(&mut buffer);
+                    buffer.truncate(len);
+                    match room {
+                        _ if len == 0 => {}
+                        Room::Frame => frames.push(buffer),
+                        Room::Gso => {
+                            self.gso_packets += 1;
+                            frames.extend(cut_up(&buffer).into_iter().filter(|_| !self.loses_gso));
+                        }
+                    }
                     true
                 };
                 self.stacks[side].transmit(self.now, send, |_, ()| {});
@@ -142,10 +157,74 @@ impl Pair {
     }
 }
 
+/// What a device does with a packet behind a `virtio_net_hdr`, by the virtio specification.
+fn cut_up(packet: &[u8]) -> Vec<Vec<u8>> {
+    let (header, frame) = packet.split_at(10);
+    let [header_len, size, start, offset] =
+        [2, 4, 6, 8].map(|at| usize::from(u16::from_ne_bytes([header[at], header[at + 1]])));
+    let parsed = PacketHeaders::from_ethernet_slice(frame).unwrap();
+    let (mut tcp, payload) = (parsed.transport.unwrap().tcp().unwrap(), parsed.payload.slice());
+    let Some(LinkHeader::Ethernet2(ethernet)) = parsed.link else { panic!("not Ethernet") };
+    let (kind, ip, checksum) = match parsed.net.unwrap() {
+        NetHeaders::Ipv4(ip, more) => {
+            assert_eq!(ip.header_checksum, ip.calc_header_checksum());
+            (1, IpHeaders::Ipv4(ip.clone(), more), tcp.calc_checksum_ipv4(&ip, payload))
+        }
+        NetHeaders::Ipv6(ip, more) => {
+            (4, IpHeaders::Ipv6(ip.clone(), more), tcp.calc_checksum_ipv6(&ip, payload))
+        }
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(header[..2], [1, if size > 0 { kind } else { 0 }]);
+    assert_eq!((header_len, offset), (frame.len() - payload.len(), 16));
+    let finished = etherparse::checksum::Sum16BitWords::new().add_slice(&frame[start..]);
+    assert_eq!(finished.ones_complement().to_be(), checksum.unwrap());
+    let mut parts: Vec<&[u8]> = payload.chunks(if size > 0 { size } else { 1 << 16 }).collect();
+    parts.extend(payload.is_empty().then_some(payload));
+    let (has_fin, count) = (tcp.fin, parts.len());
+    let segment = |(at, part): (usize, &[u8])| {
+        let mut frame = Vec::new();
+        tcp.fin = has_fin && at + 1 == count;
+        let builder = PacketBuilder::ethernet2(ethernet.source, ethernet.destination);
+        builder.ip(ip.clone()).tcp_header(tcp.clone()).write(&mut frame, part).unwrap();
+        tcp.sequence_number = tcp.sequence_number.wrapping_add(part.len() as u32);
+        frame
+    };
+    parts.into_iter().enumerate().map(segment).collect()
+}
+
+#[test]
+fn a_long_reply_leaves_in_few_packets_with_gso_and_a_short_one_in_frames() {
+    for is_v6 in [false, true] {
+        let mut pair = Pair::new(is_v6, 0);
+        pair.stacks[SERVER].use_gso_from(4096);
+        pair.transfer(4095);
+        assert_eq!(pair.gso_packets, 0);
+        // Until the congestion window is open.
+        pair.transfer(4 << 20);
+        pair.idle(100);
+        pair.gso_packets = 0;
+        pair.transfer(40_000);
+        assert_eq!(pair.gso_packets, 1);
+        assert_eq!(pair.stacks[SERVER].take_counts(), Counts::default());
+    }
+}
+
+#[test]
+fn a_connection_whose_gso_packets_all_get_lost_goes_on_in_frames() {
+    let mut pair = Pair { loses_gso: true, ..Pair::new(false, 0) };
+    pair.stacks[SERVER].use_gso_from(4096);
+    assert!(pair.transfer(1 << 20) < 200 * MILLISECOND);
+    assert_eq!(pair.gso_packets, 3);
+}
+
 #[test]
 fn a_megabyte_gets_through_loss_and_reordering_without_long_timeouts() {
-    for seed in 0..10 {
+    for seed in 0..20 {
         let mut pair = Pair::new(seed % 2 == 1, seed);
+        if seed >= 10 {
+            pair.stacks[SERVER].use_gso_from(4096);
+        }
         pair.loss = 0.05;
         // Some 35 segments are lost, and 200 ms for each would be 7 s.
         assert!(pair.transfer(1 << 20) < 2000 * MILLISECOND, "seed {seed}");
@@ -180,10 +259,10 @@ fn a_closed_window_holds_the_sender_for_as_long_as_it_takes() {
     let mut pair = Pair::new(false, 0);
     let mut sent = 0;
     for _ in 0..3 {
-        sent += pair.end(SERVER).write(&[7; 100_000]);
+        sent += pair.end(SERVER).write(&[7; 200_000]);
         pair.idle(400_000);
     }
-    assert_eq!(sent, 2 * buffers::CAPACITY);
+    assert_eq!(sent, buffers::RECEIVE_CAPACITY + buffers::SEND_CAPACITY);
     let mut received = Vec::new();
     pair.run_until(|pair| {
         while pair.end(CLIENT).read(usize::MAX, |part| received.extend_from_slice(part)) {}

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use crate::engine::Counter;
 use crate::server::Options;
 use crate::server::event_loop::Source;
-use crate::server::host::ethtool::Nic;
+use crate::server::host::ethtool::{self, Nic};
 use crate::server::host::interface::Interface;
 use crate::server::host::locality::Locality;
 use crate::server::metrics::Status;
@@ -214,9 +214,10 @@ impl Device {
         if self.mode() == Some(Mode::Generic) {
             filter.destinations.retain(|(.., service)| *service == Service::Udp);
         }
-        self.workers
-            .iter()
-            .for_each(|worker| self.attachment.queue_state(worker.queue).set_mtu(mtu));
+        let has_tso = ethtool::has_tso(&now.name);
+        for worker in &self.workers {
+            self.attachment.queue_state(worker.queue).set_link(mtu, has_tso);
+        }
         self.set_filter(filter);
         self.watch();
     }

@@ -7,7 +7,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::ValueEnum;
+use tracing::warn;
 
+use super::gso::GsoSocket;
 use super::redirector::{QueueState, Redirector};
 use super::socket::{Memory, UmemLayout};
 use super::{Filter, Socket, drivers};
@@ -55,6 +57,8 @@ struct Queue {
     number: u32,
     zero_copy: io::Result<Memory>,
     copy: io::Result<Memory>,
+    /// Goes with the socket for copy mode.
+    gso: Option<io::Result<GsoSocket>>,
 }
 
 pub struct Attachment {
@@ -93,6 +97,7 @@ impl Attachment {
         let allocate = || Queue {
             number,
             copy: Memory::new(UmemLayout::COPY),
+            gso: Some(GsoSocket::new()),
             zero_copy: match self.wanted <= Mode::ZeroCopy {
                 true => Memory::new(zero_copy_layout(&self.nic)),
                 false => Err(used_up()),
@@ -184,13 +189,20 @@ impl Attachment {
     }
 
     fn bind(&mut self, index: usize, interface: &Interface, mode: Mode) -> Result<Socket, Refusal> {
-        let Queue { number, zero_copy, copy } = &mut self.queues[index];
+        let Queue { number, zero_copy, copy, gso } = &mut self.queues[index];
         let memory = std::mem::replace(
             if mode == Mode::ZeroCopy { zero_copy } else { copy },
             Err(used_up()),
         );
         let bound = memory.and_then(|memory| {
-            let socket = retry_while_busy(|| Socket::bind(&memory, &interface.name, *number))?;
+            let mut socket = retry_while_busy(|| Socket::bind(&memory, &interface.name, *number))?;
+            match gso.take_if(|_| mode != Mode::ZeroCopy).map(|gso| gso?.bind(&interface.name)) {
+                Some(Err(error)) => warn!(
+                    %error,
+                    "cannot open a packet socket, so long TCP replies cost more; allow AF_PACKET"
+                ),
+                bound => socket.gso = bound.and_then(Result::ok),
+            }
             self.redirector.add_socket(*number, &socket).map(|()| socket)
         });
         bound.map_err(|error| Refusal {

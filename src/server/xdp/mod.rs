@@ -8,6 +8,7 @@ mod attach;
 mod attachment;
 pub mod drivers;
 mod flows;
+mod gso;
 mod handoff;
 mod redirector;
 mod responder;

@@ -107,8 +107,14 @@ impl QueueState {
         self.field(offset_of!(types::queue, mtu)).load(Relaxed).try_into().unwrap_or(u16::MAX)
     }
 
-    pub fn set_mtu(&self, mtu: u32) {
+    #[inline]
+    pub fn has_tso(&self) -> bool {
+        self.field(offset_of!(types::queue, has_tso)).load(Relaxed) != 0
+    }
+
+    pub fn set_link(&self, mtu: u32, has_tso: bool) {
         self.field(offset_of!(types::queue, mtu)).store(mtu.into(), Relaxed);
+        self.field(offset_of!(types::queue, has_tso)).store(has_tso.into(), Relaxed);
     }
 
     /// Has the program send this queue's worker a connection's segments. False if there is no room.

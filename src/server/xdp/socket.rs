@@ -13,9 +13,11 @@ use nix::sys::socket::{MsgFlags, recv, send};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
 
+use super::gso::GsoSocket;
 use super::rings::{Budget, FrameCounts, FramePool, Kick, Rings};
 use super::{BATCH, Frame};
 use crate::cache::prefetch;
+use crate::net::tcp::Room;
 
 const RX_RING: usize = 2048;
 const MAX_OUT: usize = 2048;
@@ -144,6 +146,7 @@ impl Rings for XskRings {
 pub struct Socket {
     pool: FramePool<XskRings>,
     umem: Umem,
+    pub(super) gso: Option<GsoSocket>,
     busy_poll: bool,
     /// In a row, with frames waiting and none sent.
     idle_flushes: u64,
@@ -173,7 +176,8 @@ impl Socket {
         let (fill, completion) = rings.ok_or(io::ErrorKind::AlreadyExists)?;
         let rings = XskRings { rx, tx, fill, completion, zero_copy: layout.zero_copy };
         let pool = FramePool::new(rings, frames.clone(), layout.budget);
-        let socket = Self { pool, umem: umem.clone(), busy_poll: false, idle_flushes: 0 };
+        let socket =
+            Self { pool, umem: umem.clone(), gso: None, busy_poll: false, idle_flushes: 0 };
         // An older kernel refuses, and is kicked more often.
         let _ = set_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);
         Ok(socket)
@@ -227,6 +231,19 @@ impl Socket {
         let len = write(unsafe { whole_frame(&self.umem, &mut descriptor) });
         self.queue(descriptor, len);
         true
+    }
+
+    /// As [`Socket::send`], for a TCP stack. False if it has no such room.
+    #[inline]
+    pub fn send_in(&mut self, room: Room, write: impl FnOnce(&mut [u8]) -> usize) -> bool {
+        match room {
+            Room::Frame => self.send(write),
+            Room::Gso => self.gso.as_mut().is_some_and(|gso| gso.send(write)),
+        }
+    }
+
+    pub fn take_gso_count(&mut self) -> u64 {
+        self.gso.as_mut().map_or(0, |gso| std::mem::take(&mut gso.sent))
     }
 
     /// Frames on their way out.
@@ -298,7 +315,7 @@ pub fn enable_busy_poll(socket: impl AsFd) -> io::Result<()> {
     set_option(&socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, BATCH as i32)
 }
 
-fn set_option(socket: impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
+pub(super) fn set_option(socket: impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
     let fd = socket.as_fd().as_raw_fd();
     // SAFETY: the value is an int that outlives the call.
     let result = unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), 4) };

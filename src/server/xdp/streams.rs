@@ -14,6 +14,10 @@ use crate::server::host;
 const MAX_HALF_OPEN: usize = 1024;
 /// SYNs that were redirected before the room ran out are still taken, up to this many.
 const OVERSHOOT: usize = 2048;
+/// The bytes from which one packet costs less than frames: if the NIC cuts it up, and if the
+/// kernel has to.
+const MIN_TSO: usize = 4 << 10;
+const MIN_SOFTWARE_GSO: usize = 32 << 10;
 
 #[derive(Clone, Copy)]
 enum Stream {
@@ -235,9 +239,10 @@ impl Streams {
         socket: &mut Socket,
         now: Timestamp,
     ) -> bool {
+        self.stack.use_gso_from(if self.queue.has_tso() { MIN_TSO } else { MIN_SOFTWARE_GSO });
         self.stack.transmit(
             now.0,
-            |write| socket.send(write),
+            |room, write| socket.send_in(room, write),
             |flow, stream| forget(event_loop, &self.queue, &flow, stream),
         )
     }

@@ -224,6 +224,8 @@ impl Worker {
         let counts = self.socket.as_mut().map(Socket::take_counts);
         self.add_counts(counts.unwrap_or_default());
         let (before, metrics) = (self.reported_drops, self.event_loop.engine.metrics());
+        metrics
+            .add_many(Counter::GsoPackets, self.socket.as_mut().map_or(0, Socket::take_gso_count));
         let total = self.socket.as_ref().and_then(Socket::kernel_drops).unwrap_or(before);
         // The kernel's counts are not read at one instant, so a frame may move between two of them.
         let lost = |drops: KernelDrops| drops.ring_full + drops.fill_empty + drops.other;

@@ -49,7 +49,7 @@ impl AfXdpTcp {
         let socket = &mut self.port.sockets[0];
         self.stack.transmit(
             self.now,
-            |write| socket.send(write),
+            |room, write| socket.send_in(room, write),
             |_, flow| {
                 if let Some(flow) = flow {
                     self.streams[flow].connection = None;

@@ -37,6 +37,8 @@ def check_tcp(cache: Appliance, mode: str) -> None:
 
     served = eventually(lambda: accepted(path) > 128, 10) and not accepted(other)
     check(f"every connection took the {path} path", served, (accepted(path), accepted(other)))
+    packets = cache.metrics().total("tcp_gso_packets_total") - before.total("tcp_gso_packets_total")
+    check("the long value left by GSO in copy mode only", (packets > 0) == (mode == "copy"), packets)
 
 
 def check_service(cache: Appliance, mode: str, mtu: int = 1500) -> None:
