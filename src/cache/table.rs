@@ -169,6 +169,18 @@ impl Table {
         }
     }
 
+    /// The second step of a batched write: starts loading what its hold will change.
+    #[inline]
+    pub fn prefetch_hold(&self, hash: u64) {
+        let location = self.locate(hash);
+        prefetch(self.holds.address(hash));
+        prefetch(self.states.as_ptr().wrapping_add(location.index).addr());
+        if let candidates @ 1.. = location.set.matching(shard::tag(hash)) {
+            location.prefetch_way(candidates.trailing_zeros() as Way);
+            self.prefetch_policy(&location);
+        }
+    }
+
     /// The second step of a batched fill: starts loading what it will change.
     #[inline]
     pub fn prefetch_fill(&self, hash: u64) {

@@ -6,7 +6,7 @@ use super::{BATCH, Frame, QueueState, Socket};
 use crate::cache::prefetch_range;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
 use crate::net::tcp::{self, Connection, ConnectionId, Segment, Stack};
-use crate::protocol::lone_get;
+use crate::protocol::{likely_key, lone_get};
 use crate::server::event_loop::{EventLoop, TOO_MANY_CONNECTIONS};
 use crate::server::host;
 
@@ -100,23 +100,33 @@ impl Streams {
     #[inline]
     fn prefetch(&self, engine: &Engine, segments: &[(&mut Frame<'_>, Segment)]) {
         let table = &engine.shared().table;
-        let mut found: ArrayVec<(ConnectionId, bool, Option<u64>), BATCH> = ArrayVec::new();
+        let mut found: ArrayVec<(ConnectionId, bool), BATCH> = ArrayVec::new();
+        // Each request's first key, and whether it is known to be only read.
+        let mut keys: ArrayVec<(u64, bool), BATCH> = ArrayVec::new();
         for (frame, segment) in segments {
             let Some(id) = self.stack.find(&segment.flow) else { continue };
             prefetch_range(self.stack.footprint(id));
             let payload = &frame.buffer[segment.payload()];
-            let hash = lone_get(payload).map(|(key, _)| table.key(key).hash);
-            found.push((id, !payload.is_empty(), hash.inspect(|&hash| table.prefetch_set(hash))));
+            found.push((id, !payload.is_empty()));
+            let read = lone_get(payload).map(|(key, _)| key);
+            if let Some(key) = read.or_else(|| likely_key(payload)) {
+                let hash = table.key(key).hash;
+                table.prefetch_shard(hash);
+                keys.push((hash, read.is_some()));
+            }
         }
-        for (id, has_data, hash) in found {
+        keys.iter().for_each(|&(hash, _)| table.prefetch_set(hash));
+        for (id, has_data) in found {
             let Some(connection) = self.stack.peek(id) else { continue };
             let [socket, buffers @ ..] = connection.footprint();
             prefetch_range(socket);
             if let (Stream::Open(stream), true) = (connection.data, has_data) {
                 buffers.into_iter().for_each(prefetch_range);
                 engine.prefetch_stream(stream.session);
-                hash.into_iter().for_each(|hash| table.prefetch_entry(hash));
             }
+        }
+        for (hash, is_read) in keys {
+            if is_read { table.prefetch_entry(hash) } else { table.prefetch_hold(hash) }
         }
     }
 
