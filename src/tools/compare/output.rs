@@ -203,15 +203,7 @@ pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> Stri
     let throughput = [
         (Sweep::TcpHitRatio, hit_ratio_chart(comparisons, Sweep::TcpHitRatio)),
         (Sweep::HitRatio, hit_ratio_chart(comparisons, Sweep::HitRatio)),
-        (
-            Sweep::ValueSize,
-            Chart::lines(
-                "By value size",
-                Axis::log("bytes; over 4,096 is never cached", brief),
-                RATE,
-                sizes,
-            ),
-        ),
+        (Sweep::ValueSize, Chart::lines("By value size", Axis::log("bytes", brief), RATE, sizes)),
         (
             Sweep::WriteShare,
             Chart::lines("By write share", Axis::linear("sets", percent), RATE, writes),

@@ -107,8 +107,9 @@ fn describe(scenario: &Scenario) -> String {
     let width =
         if load.multi_get > 1 { format!(" of {} keys", load.multi_get) } else { String::new() };
     format!(
-        "{} {flows}; {}{width}; {} values of {} B, Zipf {:.2}",
+        "{} {flows}{}; {}{width}; {} values of {} B, Zipf {:.2}",
         load.flows,
+        if scenario.has_tso { ", with TSO" } else { "" },
         operations.join(", "),
         brief(load.keys as f64),
         load.value_size.1,
