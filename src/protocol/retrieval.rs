@@ -14,7 +14,7 @@ const END: &[u8] = b"END\r\n";
 const STRICT_BAD_KEY: &[u8] = b"CLIENT_ERROR bad command line format\r\n\r\n";
 
 /// The key of a payload that is exactly one `get` or `gets` of one key, and whether it wants the cas.
-#[inline]
+#[inline(always)]
 pub fn lone_get(payload: &[u8]) -> Option<(&[u8], bool)> {
     let (key, cas) = match payload.strip_suffix(b"\r\n")?.strip_prefix(b"get")? {
         [b' ', key @ ..] => (key, false),

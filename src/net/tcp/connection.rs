@@ -30,9 +30,10 @@ const FALLBACK_MSS: [(u16, u8); 2] = [(1220, 2), (536, 8)];
 /// Acknowledgements and probes in a row to a silent peer. Timers send far fewer, but a peer can
 /// leave smoltcp with one that is always due, which would keep the worker sending for ever.
 const MAX_UNANSWERED: u16 = 256;
-/// After so many retransmissions in a row a connection keeps to frames, in case it is the
-/// kernel's way out that loses its segments.
+/// After so many retransmissions in a row a connection keeps to frames for a while, in case it is
+/// the kernel's way out that loses its segments.
 const MAX_GSO_REPEATS: u8 = 2;
+const GSO_PAUSE: u64 = 60 * SECOND;
 // TCP options.
 const NO_OPERATION: u8 = 1;
 const TIMESTAMPS: u8 = 8;
@@ -75,7 +76,7 @@ pub struct Connection<T> {
     /// Segments of at most one byte sent since then.
     unanswered: u16,
     is_half_open: bool,
-    may_use_gso: bool,
+    no_gso_until: u64,
     /// When a handshake or a close is given up on.
     deadline: u64,
     /// How far each buffer has been written since its pages were last given back.
@@ -142,7 +143,7 @@ impl<T> Connection<T> {
             unanswered: 0,
             is_half_open: true,
             // Not every kernel finds the IP header behind a tag that a packet socket has written.
-            may_use_gso: !route.has_vlan_tag(),
+            no_gso_until: if route.has_vlan_tag() { u64::MAX } else { 0 },
             deadline: now + HANDSHAKE_TIME,
             received_bytes: 0,
             send_extent: 0,
@@ -315,7 +316,8 @@ impl<T> Connection<T> {
     /// It counts what is unacknowledged too, so that frames do not overtake a long run.
     #[inline]
     pub(super) fn wants_gso(&self, common: &Common) -> bool {
-        self.may_use_gso && common.gso_from.is_some_and(|len| self.socket().send_queue() >= len)
+        self.heard_at >= self.no_gso_until
+            && common.gso_from.is_some_and(|len| self.socket().send_queue() >= len)
     }
 
     /// Writes the next packet to send, and returns its length, or 0.
@@ -396,7 +398,9 @@ impl<T> Connection<T> {
             return;
         }
         self.repeats = self.repeats.saturating_add(1);
-        self.may_use_gso &= self.repeats < MAX_GSO_REPEATS;
+        if self.repeats >= MAX_GSO_REPEATS {
+            self.no_gso_until = self.no_gso_until.max(self.heard_at + GSO_PAUSE);
+        }
         for (mss, after) in &FALLBACK_MSS[..if self.route.is_v6() { 1 } else { 2 }] {
             if self.repeats >= *after && len > usize::from(*mss) {
                 self.mss = self.mss.min(*mss);

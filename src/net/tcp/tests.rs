@@ -211,11 +211,17 @@ fn a_long_reply_leaves_in_few_packets_with_gso_and_a_short_one_in_frames() {
 }
 
 #[test]
-fn a_connection_whose_gso_packets_all_get_lost_goes_on_in_frames() {
+fn a_connection_whose_gso_packets_all_get_lost_goes_on_in_frames_for_a_minute() {
     let mut pair = Pair { loses_gso: true, ..Pair::new(false, 0) };
     pair.stacks[SERVER].use_gso_from(4096);
     assert!(pair.transfer(1 << 20) < 200 * MILLISECOND);
     assert_eq!(pair.gso_packets, 3);
+    pair.loses_gso = false;
+    for (millis, has_resumed) in [(55_000, false), (6000, true)] {
+        pair.now += millis * MILLISECOND;
+        pair.transfer(1 << 20);
+        assert_eq!(pair.gso_packets > 3, has_resumed);
+    }
 }
 
 #[test]

@@ -67,6 +67,7 @@ pub struct Attachment {
     redirector: Redirector,
     nic: Nic,
     wanted: Mode,
+    serves_tcp: bool,
     queues: Vec<Queue>,
     /// Why each faster mode was refused, for the log.
     pub refusals: Vec<String>,
@@ -77,7 +78,15 @@ impl Attachment {
     pub fn new(interface: &Interface, nic: Nic, wanted: Mode, connections: usize) -> Result<Self> {
         let redirector =
             Redirector::load(connections, drivers::may_take_fragments(interface, &nic))?;
-        Ok(Self { link: None, redirector, nic, wanted, queues: Vec::new(), refusals: Vec::new() })
+        Ok(Self {
+            link: None,
+            redirector,
+            nic,
+            wanted,
+            serves_tcp: connections > 0,
+            queues: Vec::new(),
+            refusals: Vec::new(),
+        })
     }
 
     /// Attaches to the first `queues` of an interface, for the calling thread to serve.
@@ -97,7 +106,7 @@ impl Attachment {
         let allocate = || Queue {
             number,
             copy: Memory::new(UmemLayout::COPY),
-            gso: Some(GsoSocket::new()),
+            gso: self.serves_tcp.then(GsoSocket::new),
             zero_copy: match self.wanted <= Mode::ZeroCopy {
                 true => Memory::new(zero_copy_layout(&self.nic)),
                 false => Err(used_up()),
