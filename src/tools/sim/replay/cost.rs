@@ -25,11 +25,11 @@ impl Work {
     #[rustfmt::skip]
     fn terms(&self) -> [(f64, [f64; 2]); 6] {
         [
-            (self.requests as f64,                 [14.5, 3.4]),  // tcp-hits-100
+            (self.requests as f64,                 [14.5, 3.3]),  // tcp-hits-100
             (self.keys as f64,                     [0.5,  0.25]), // multi-get-hot
-            (self.extra_segments as f64,           [0.8,  3.0]),  // cluster-42, get-100k
-            (self.fetches as f64,                  [1.5,  2.6]),  // tcp-hits-0, multi-get-uncached
-            (self.writes as f64,                   [2.5,  7.5]),  // cluster-12, cluster-52
+            (self.extra_segments as f64,           [0.8,  1.9]),  // cluster-42, get-100k
+            (self.fetches as f64,                  [1.5,  2.4]),  // tcp-hits-0, multi-get-uncached
+            (self.writes as f64,                   [2.5,  7.0]),  // cluster-12, cluster-52
             (self.forwarded_bytes as f64 / 1024.0, [0.0,  0.3]),  // cluster-49
         ]
     }
@@ -55,15 +55,15 @@ mod tests {
     fn the_estimate_is_within_a_quarter_of_what_compare_measured() {
         // For 100 requests: keys, extra segments, fetches, writes and KiB forwarded. Then the CPU ratio.
         let scenarios = [
-            ("tcp-hits-100", [100, 0, 0, 0, 0], 4.8),
-            ("tcp-hits-0", [100, 0, 100, 0, 10], 2.65),
-            ("cluster-52", [100, 0, 10, 6, 5], 3.0),
-            ("cluster-12", [100, 0, 18, 80, 108], 1.6),
-            ("cluster-42", [100, 286, 2, 4, 28], 1.17),
-            ("cluster-49", [100, 650, 31, 43, 740], 0.6),
-            ("multi-get-hot", [10_000, 500, 0, 0, 0], 1.7),
-            ("multi-get-uncached", [10_000, 500, 10_000, 0, 780], 0.62),
-            ("get-100k", [100, 7000, 0, 0, 0], 0.34),
+            ("tcp-hits-100", [100, 0, 0, 0, 0], 5.1),
+            ("tcp-hits-0", [100, 0, 100, 0, 10], 3.1),
+            ("cluster-52", [100, 0, 10, 6, 5], 3.1),
+            ("cluster-12", [100, 0, 18, 80, 108], 1.85),
+            ("cluster-42", [100, 286, 2, 4, 28], 1.73),
+            ("cluster-49", [100, 650, 31, 43, 740], 0.84),
+            ("multi-get-hot", [10_000, 500, 0, 0, 0], 1.86),
+            ("multi-get-uncached", [10_000, 500, 10_000, 0, 780], 0.72),
+            ("get-100k", [100, 7000, 0, 0, 0], 0.57),
         ];
         for (name, [keys, extra_segments, fetches, writes, kib], measured) in scenarios {
             let work = Work {
