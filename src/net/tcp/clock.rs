@@ -51,7 +51,9 @@ impl Clock {
 
     #[inline]
     pub fn advance(&mut self, now: u64) -> Instant {
-        self.scaled += now.saturating_sub(self.real) * self.speed;
+        // Or a thread that was held up during a run would take its peer for long silent.
+        let elapsed = now.saturating_sub(self.real);
+        self.scaled += elapsed * SLOW + elapsed.min(SECOND) * (self.speed - SLOW);
         self.real = self.real.max(now);
         NOW.set(self.real);
         Instant::from_micros((self.scaled / 1000) as i64)

@@ -225,6 +225,20 @@ fn a_connection_whose_gso_packets_all_get_lost_goes_on_in_frames_for_a_minute() 
 }
 
 #[test]
+fn a_thread_that_is_held_up_in_the_middle_of_a_run_keeps_its_connection() {
+    let mut pair = Pair::new(false, 0);
+    pair.end(SERVER).write(&[7; 50_000]);
+    pair.run_until(|pair| !pair.wire.is_empty());
+    pair.now += 50_000 * MILLISECOND;
+    let mut received = 0;
+    pair.run_until(|pair| {
+        while pair.end(CLIENT).read(usize::MAX, |part| received += part.len()) {}
+        received == 50_000
+    });
+    assert_eq!(pair.stacks[SERVER].take_counts().resets_sent, 0);
+}
+
+#[test]
 fn a_megabyte_gets_through_loss_and_reordering_without_long_timeouts() {
     for seed in 0..20 {
         let mut pair = Pair::new(seed % 2 == 1, seed);
