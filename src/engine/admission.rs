@@ -15,8 +15,10 @@ const STEP: u32 = 256;
 /// An overflowing table is thrashing once it has had so many misses more than its hits make up for.
 const THRASHING: u64 = 4096;
 const MISSES_PER_HIT: u64 = 15;
-/// One step in so many is still cached then, so that keys that become popular get in.
+/// One step in so many is still cached then, so that a large set of popular keys gets in.
 const SAMPLING: u32 = 32;
+/// So is a key that comes again within about so many misses.
+const RECENT_KEYS: usize = 4096;
 /// memcached answers each `get` line with a system call, so lines that writes cut short cost more
 /// than they save.
 const MISSES_PER_WRITE: u64 = 16;
@@ -84,6 +86,8 @@ pub struct Bypass {
     steps: u32,
     is_on: bool,
     writes_are_rare: bool,
+    /// Fingerprints of the keys last bypassed; empty until it first thrashes.
+    recent: Vec<u32>,
 }
 
 impl Bypass {
@@ -93,6 +97,7 @@ impl Bypass {
     pub fn takes(
         &mut self,
         table: &Table,
+        hash: u64,
         now: Timestamp,
         totals: impl FnOnce() -> [u64; 3],
     ) -> bool {
@@ -100,7 +105,10 @@ impl Bypass {
             self.judge(table, now, totals());
         }
         self.misses_left -= 1;
+        let fingerprint = (hash >> 32) as u32;
         self.is_on
+            && (self.recent.get_mut(hash as usize % RECENT_KEYS))
+                .is_none_or(|slot| std::mem::replace(slot, fingerprint) != fingerprint)
     }
 
     /// Whether a `get` line that starts with a lone key is likely to gain more.
@@ -120,12 +128,16 @@ impl Bypass {
         .min(2 * THRASHING);
         self.steps = (self.steps + 1) % SAMPLING;
         self.is_on = self.excess_misses >= THRASHING && self.steps > 0;
+        if self.is_on {
+            self.recent.resize(RECENT_KEYS, 0);
+        }
         (self.writes_are_rare, self.misses_left) = (writes * MISSES_PER_WRITE < misses, STEP);
     }
 
     #[cfg(any(test, feature = "internals"))]
     pub fn force(&mut self, is_on: bool, misses: u32) {
         (self.misses_left, self.is_on, self.writes_are_rare) = (misses, is_on, true);
+        self.recent.clear();
     }
 }
 

@@ -53,7 +53,8 @@ fn only_a_table_that_overflows_without_hits_is_bypassed_and_popular_keys_end_tha
     assert_eq!(bypassed(0..4096, usize::MAX), 0);
     bypassed(4096..5 * 4096, usize::MAX);
     assert_eq!(bypassed(5 * 4096..7 * 4096, usize::MAX), 8192 * 31 / 32);
-    bypassed(0..12_000, 1000);
+    assert!(bypassed(0..200, 10) <= 20, "a key that comes again is cached at once");
+    bypassed(0..8000, 1000);
     assert_eq!(bypassed(0..2000, 1000), 0);
 }
 

@@ -215,7 +215,7 @@ impl Dispatcher {
             counters.iter().map(|&which| self.reported[which] + self.metrics.counters[which]).sum()
         };
         let totals = || [&[UdpHits, TcpHits][..], &[UdpMisses, TcpMisses], &[Writes]].map(total);
-        if !self.bypass.takes(&self.shared.table, now, totals) || format.is_meta() {
+        if !self.bypass.takes(&self.shared.table, key.hash, now, totals) || format.is_meta() {
             return None;
         }
         let dialect = self.shared.dialect();
