@@ -115,7 +115,8 @@ impl Pair {
                 break;
             }
             let timers = self.stacks.iter().filter_map(Stack::next_timer);
-            self.now = self.wire.iter().map(|(at, ..)| *at).chain(timers).min().expect("it hangs");
+            let next = self.wire.iter().map(|(at, ..)| *at).chain(timers).min().expect("it hangs");
+            self.now = self.now.max(next);
             assert!(self.now - start < 3_600_000 * MILLISECOND, "it goes on for ever");
             let now = self.now;
             for (_, side, mut frame) in
