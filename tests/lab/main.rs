@@ -6,6 +6,7 @@ mod support;
 mod backpressure;
 mod caching;
 mod clients;
+mod compare;
 mod consistency;
 mod differential;
 mod faults;
