@@ -7,8 +7,12 @@ use std::time::{Duration, Instant};
 use crate::support::*;
 
 const MEGABYTE: usize = 1_000_000;
-/// The most that one thread's buffers hold.
-const BUFFERS: f64 = (128 << 20) as f64;
+
+/// A lab with one queue. With `--cores 0` one thread then has all the connections, so that its
+/// limit on buffers is the whole appliance's.
+fn lab_with_one_queue() -> Option<Lab> {
+    lab().map(|_| Lab::new(1).unwrap())
+}
 
 fn large_value(key: usize) -> String {
     format!("{key:08}").repeat(MEGABYTE / 8)
@@ -38,28 +42,29 @@ fn read_slowly(tcp: &mut Tcp, expected: &[u8], rate: f64) {
     }
 }
 
-/// Runs `clients` at once. None may be dropped, and the buffers must stay within `limit` throughout.
-fn run_within(appliance: &Appliance, limit: f64, clients: usize, client: impl Fn(usize) + Sync) {
+/// Runs `clients` at once. None may be dropped, and the buffers must stay within one thread's limit.
+fn run_within_limit(appliance: &Appliance, clients: usize, client: impl Fn(usize) + Sync) {
+    let mut most: f64 = 0.0;
     thread::scope(|scope| {
         let client = &client;
         let threads: Vec<_> =
             (0..clients).map(|number| scope.spawn(move || client(number))).collect();
         while !threads.iter().all(|thread| thread.is_finished()) {
-            let buffered = metric(appliance, "buffered_bytes", &[]);
-            assert!(buffered <= limit, "{buffered} bytes are buffered");
+            most = most.max(metric(appliance, "buffered_bytes", &[]));
         }
     });
+    assert!((MEGABYTE as f64..=buffer_limit(clients)).contains(&most), "{most} bytes buffered");
     assert_eq!(metric(appliance, "drops_total", &[("reason", "memory")]), 0.0);
 }
 
 #[test]
 fn slow_readers_of_large_values_all_get_them_whole() {
-    let lab = lab!();
+    let Some(lab) = lab_with_one_queue() else { return };
     let _memcached = memcached(&lab);
     // Before the start, so that their sizes come as a surprise.
     let (get, expected) = store_large_values(&lab);
-    let appliance = appliance(&lab, "");
-    run_within(&appliance, 2.0 * BUFFERS, 32, |_| {
+    let appliance = appliance(&lab, "--cores 0");
+    run_within_limit(&appliance, 32, |_| {
         let mut tcp = Tcp::connect(&lab.client, SERVER);
         tcp.send(&get);
         read_slowly(&mut tcp, &expected, 1e9 / 8.0 / 32.0);
@@ -69,13 +74,11 @@ fn slow_readers_of_large_values_all_get_them_whole() {
 #[test]
 fn more_large_values_than_fit_wait_their_turn_both_ways() {
     const CLIENTS: usize = 150;
-    drop(lab!());
-    // One queue and one core, so that one thread has all the connections.
-    let lab = Lab::new(1).unwrap();
+    let Some(lab) = lab_with_one_queue() else { return };
     let _memcached = lab.memcached("-t 2 -m 512", None).unwrap();
     let appliance = appliance(&lab, "--cores 0");
     let (connected, stored) = (std::sync::Barrier::new(CLIENTS), std::sync::Barrier::new(CLIENTS));
-    run_within(&appliance, BUFFERS, CLIENTS, |client| {
+    run_within_limit(&appliance, CLIENTS, |client| {
         let (mut tcp, key) = (Tcp::connect(&lab.client, SERVER), format!("large{client}"));
         let value = large_value(client);
         connected.wait();

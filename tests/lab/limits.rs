@@ -11,11 +11,14 @@ use crate::support::*;
 
 /// Checks that the appliance holds nothing for anyone, and serves hits with the right values.
 fn assert_healthy(lab: &Lab, appliance: &Appliance, keyspace: &Keyspace, open_connections: f64) {
-    eventually("everything to be given back", || {
-        let scrape = appliance.scrape().unwrap();
-        ["holds", "frames_sending", "paused", "sessions"].map(|name| scrape.sum(name, &[]))
-            == [0.0, 0.0, 0.0, open_connections]
+    let (names, mut held) = (["holds", "frames_sending", "paused", "sessions"], [0.0; 4]);
+    let freed = xdp_cache::internals::wait_until("everything to be freed", || {
+        let scrape = appliance.scrape()?;
+        held = names.map(|name| scrape.sum(name, &[]));
+        Ok(held == [0.0, 0.0, 0.0, open_connections])
     });
+    let sockets = || lab.client.run("ss -tnoi exclude time-wait").unwrap();
+    assert!(freed.is_ok(), "{freed:?}: {names:?} are {held:?}, and the client has\n{}", sockets());
     let before = appliance.settled_scrape().unwrap();
     let outcome = run(lab, &load(Transport::Udp, 100, 5000), keyspace);
     assert_eq!((outcome.answered, outcome.absent), (5000, 0));
@@ -119,8 +122,8 @@ fn slow_and_greedy_clients_harm_nobody_under_a_memory_cap() {
         format!("--data=420000000 {BINARY} --memory 8M --cores 0 --max-connections 500");
     let appliance = Appliance::start(&lab.server, Path::new("prlimit"), &arguments, None).unwrap();
     let keyspace = stored_keys(&lab, 100, ValueSize(32, 32));
-    let mut polite = Tcp::connect(&lab.client, SERVER);
-    polite.set("big", &"b".repeat(1_000_000));
+    let (mut polite, big) = (Tcp::connect(&lab.client, SERVER), "b".repeat(1_000_000));
+    polite.set("big", &big);
 
     // Together these ask for 20 GB of replies, and leave 400 MB of values unfinished.
     let requests = [
@@ -137,13 +140,14 @@ fn slow_and_greedy_clients_harm_nobody_under_a_memory_cap() {
             greedy.push(tcp);
         }
     }
-    assert!(polite.ask("get big\r\n").len() > 1_000_000);
+    assert!(polite.ask("get big\r\n") == found("big", &big));
     let outcome = run(&lab, &load(Transport::Tcp, 100, 5000), &keyspace);
     assert_eq!((outcome.answered, outcome.absent), (5000, 0));
     assert!(appliance.settled_scrape().unwrap().hit_ratio(&[]).unwrap() > 0.5);
     eventually("stalled clients to be closed", || {
         let scrape = appliance.scrape().unwrap();
-        assert!(scrape.sum("buffered_bytes", &[]) <= f64::from(128 << 20));
+        let buffered = scrape.sum("buffered_bytes", &[]);
+        assert!(buffered <= buffer_limit(greedy.len() + 1), "{buffered} bytes are buffered");
         scrape.sum("drops_total", &[("reason", "memory")]) > 0.0
     });
     drop(greedy);
@@ -152,15 +156,13 @@ fn slow_and_greedy_clients_harm_nobody_under_a_memory_cap() {
     let mut endless = Tcp::connect(&lab.client, SERVER);
     let _ = endless.0.write_all(&[b"get ", &vec![b'k'; 9 << 20][..]].concat());
     assert_eq!(endless.read_until(b"\n"), b"");
-    let mut greedy: Vec<Tcp> = (0..501).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
+    let mut greedy: Vec<Tcp> = (0..550).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
     assert_eq!(
         greedy.last_mut().unwrap().read_until(b"\n"),
         b"ERROR Too many open connections\r\n"
     );
     drop(greedy);
     assert_healthy(&lab, &appliance, &keyspace, 1.0);
-    assert!(
-        appliance.process.log().matches("too many are open").count() <= 5,
-        "the log is limited in rate"
-    );
+    let warnings = appliance.process.log().matches("too many are open").count();
+    assert!((1..=5).contains(&warnings), "{warnings} warnings; the log is limited in rate");
 }

@@ -29,17 +29,16 @@ pub fn lab() -> Option<Lab> {
     if nix::unistd::geteuid().is_root() {
         return Some(Lab::new(2).unwrap());
     }
-    assert!(
-        std::env::var("CI").as_deref() != Ok("true"),
-        "this test needs root, and CI may not skip it"
-    );
-    // Past the test harness, which hides what a passing test prints.
-    let notice = format!(
-        "SKIPPED: {} NEEDS ROOT; run `make test`\n",
-        std::thread::current().name().unwrap()
-    );
-    std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    skip("NEEDS ROOT; run `make test`");
     None
+}
+
+/// Says loudly that this test leaves something out, and why. Under CI it fails instead.
+pub fn skip(reason: &str) {
+    let notice = format!("{} {reason}", std::thread::current().name().unwrap());
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "CI may not skip a test: {notice}");
+    // Past the test harness, which hides what a passing test prints.
+    std::io::stderr().write_all(format!("SKIPPED: {notice}\n").as_bytes()).unwrap();
 }
 
 pub fn memcached(lab: &Lab) -> Process {
@@ -97,6 +96,12 @@ pub fn refuses(lab: &Lab, program: &str, arguments: &str, words: &[&str]) -> Str
 
 pub fn metric(appliance: &Appliance, name: &str, labels: &[(&str, &str)]) -> f64 {
     appliance.settled_scrape().unwrap().sum(name, labels)
+}
+
+/// The most that the manual lets one thread buffer for so many connections: 48 MiB of requests,
+/// 48 MiB of replies, and 16 KiB each way for each connection.
+pub fn buffer_limit(connections: usize) -> f64 {
+    ((96 << 20) + connections * (32 << 10)) as f64
 }
 
 pub fn relayed_reads(appliance: &Appliance) -> f64 {

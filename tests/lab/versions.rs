@@ -16,16 +16,20 @@ pub struct Release {
 }
 
 impl Release {
-    /// The installed memcached, or a Debian suite's. One that cannot be had is named, loudly.
-    pub fn of(suite: &str, expected: &str) -> Option<Self> {
-        let release = Self::find(suite);
-        if let Err(reason) = &release {
-            let test = std::thread::current().name().unwrap().to_owned();
-            // Past the test harness, which hides what a passing test prints.
-            let notice = format!("SKIPPED: memcached {expected} ({suite}) in {test}: {reason}\n");
-            std::io::stderr().write_all(notice.as_bytes()).unwrap();
-        }
-        release.ok()
+    /// The installed memcached, or a Debian suite's. One that cannot be had is skipped, loudly.
+    pub fn of(suite: &str) -> Option<Self> {
+        let skip = |reason: &String| skip(&format!("lacks the {suite} memcached: {reason}"));
+        let release = Self::find(suite).inspect_err(skip).ok()?;
+        let version = &*release.version;
+        let patch = version.strip_prefix("1.6.").and_then(|patch| patch.parse::<u32>().ok());
+        let is_expected = match suite {
+            "bullseye" => patch == Some(9),
+            "trixie" => patch == Some(38),
+            "forky" => patch >= Some(45),
+            _ => check_version(version).is_ok(),
+        };
+        assert!(is_expected, "the {suite} memcached is {version}, which these tests do not expect");
+        Some(release)
     }
 
     fn find(suite: &str) -> Result<Self, String> {
@@ -107,15 +111,13 @@ impl Release {
 macro_rules! on_every_release {
     ($($test:ident),+) => {$(
         mod $test {
-            $crate::versions::on_every_release!(
-                @ $test: installed "1.6.18", bullseye "1.6.9", trixie "1.6.38", forky "1.6.45"
-            );
+            $crate::versions::on_every_release!(@ $test: installed, bullseye, trixie, forky);
         }
     )+};
-    (@ $test:ident: $($suite:ident $version:literal),+) => {$(
+    (@ $test:ident: $($suite:ident),+) => {$(
         #[test]
         fn $suite() {
-            if let Some(release) = $crate::versions::Release::of(stringify!($suite), $version) {
+            if let Some(release) = $crate::versions::Release::of(stringify!($suite)) {
                 super::$test(&release);
             }
         }
@@ -382,11 +384,10 @@ fn extstore_is_cached_and_a_failed_read_harms_nobody_else(release: &Release) {
         let own = reply
             .strip_prefix("TOUCHED\r\n")
             .and_then(|rest| rest.strip_suffix(&found("small", "v")));
+        // Before 1.6.18 a fetch cannot tell the failure from a miss.
         let failed = |own: &str| {
             own.trim_end() == error.trim_end()
-// Before 1.6.18 a fetch cannot tell the failure from a miss.
-|| (release.version == "1.6.9" && read == "get unread" && own == "END\r\n")
-
+                || (release.version == "1.6.9" && read == "get unread" && own == "END\r\n")
                 || (read.starts_with("mg") && own.ends_with("EN\r\n"))
         };
         assert!(own.is_some_and(failed), "{read}: {reply:.300}");
@@ -397,9 +398,8 @@ fn extstore_is_cached_and_a_failed_read_harms_nobody_else(release: &Release) {
 #[test]
 fn a_memcached_that_comes_back_as_another_release_is_served_as_that() {
     let lab = lab!();
-    let releases = [("installed", "1.6.18"), ("bullseye", "1.6.9"), ("forky", "1.6.45")];
     let mut running = None;
-    for release in releases.into_iter().filter_map(|(suite, version)| Release::of(suite, version)) {
+    for release in ["installed", "bullseye", "forky"].into_iter().filter_map(Release::of) {
         let memcached = release.start(&lab, "-t 2");
         let appliance = running.get_or_insert_with(|| appliance(&lab, ""));
         appliance.wait_for_readiness(200).unwrap();
@@ -452,7 +452,7 @@ fn options_that_a_shared_connection_cannot_honour_are_refused() {
 
 #[test]
 fn listeners_of_one_protocol_and_a_sufficient_buffer_limit_are_served() {
-    let release = Release::of("installed", "1.6.18").unwrap();
+    let release = Release::of("installed").unwrap();
     let keys: String = (0..500).map(|key| format!(" {key}")).collect();
     release.assert_same("-l proto[ascii]:0.0.0.0", |lab| {
         let mut tcp = Tcp::connect(&lab.client, SERVER);

@@ -33,7 +33,7 @@ const HEALTHY_HIT_RATIO: f64 = 0.7;
 const RECOVERY_LIMIT: Duration = Duration::from_secs(20);
 const FAULT_TIME: Duration = Duration::from_secs(4);
 /// Room for the session pools, which keep their high-water mark.
-const MEMORY_SLACK: u64 = 16 << 20;
+const MEMORY_SLACK: u64 = 8 << 20;
 
 #[derive(Args, Clone, Debug)]
 pub struct Options {
