@@ -206,6 +206,22 @@ impl Commands {
         }
     }
 
+    /// A `get` of one key, which the appliance answers by a short cut if it arrives by itself, and
+    /// what is to be sent just before it. Some of those make the short cut wrong.
+    fn lone_get(&mut self) -> [String; 2] {
+        let key = self.key();
+        let get = format!("{} {key}\r\n", self.pick(&["get", "gets"]));
+        let before = match self.0.random_range(0..20) {
+            0 => format!("set {key} 0 0 3 noreply\r\n{:03}\r\n", self.0.random_range(0..1000)),
+            1 => format!("delete {key} noreply\r\n"),
+            // The line is then a value, or more keys of another `get`.
+            2 => format!("set {key} 0 0 {}\r\n", get.len() - 2),
+            3 => "get a ".into(),
+            _ => String::new(),
+        };
+        [before, get]
+    }
+
     /// Several commands end in a no-op, or the next datagram could overtake their silent writes.
     fn batch(&mut self, is_binary: bool) -> Vec<u8> {
         let count = self.pick(&[1, 1, 2, 5]);
@@ -283,6 +299,8 @@ on_every_release!(streams_match_byte_for_byte_wherever_they_are_split, datagrams
 fn streams_match_byte_for_byte_wherever_they_are_split(release: &Release) {
     compare(release, 1, |labs, is_binary, commands| {
         let mut connections = labs.map(|lab| Tcp::connect(&lab.client, SERVER));
+        // These make only short requests, so that a worker keeps them.
+        let mut readers = labs.map(|lab| Tcp::connect(&lab.client, SERVER));
         let (fence, end) = if is_binary {
             (binary(0x0c, b"", b"the-end", b""), &b"the-end"[..])
         } else {
@@ -300,8 +318,25 @@ fn streams_match_byte_for_byte_wherever_they_are_split(release: &Release) {
             let bare = connections[0].read_until(end);
             connections[1].send(second);
             assert_same(&bare, &connections[1].read_until(end), &request);
+
+            let has_own_connection = is_binary || commands.0.random_ratio(3, 4);
+            let pair = if has_own_connection { &mut readers } else { &mut connections };
+            compare_lone_get(pair, commands.lone_get());
         }
     });
+}
+
+/// No fence follows the `get`, since that would keep it from the short cut. Any bytes beyond its
+/// reply show in the next comparison.
+fn compare_lone_get([bare, ours]: &mut [Tcp; 2], [before, get]: [String; 2]) {
+    let is_value = before.starts_with("set") && !before.contains("noreply\r\n");
+    let (request, end) =
+        (format!("{before}{get}"), if is_value { "STORED\r\n" } else { "END\r\n" });
+    ours.send(before);
+    bare.send(&request);
+    let expected = bare.read_until(end.as_bytes());
+    ours.send(get);
+    assert_same(&expected, &ours.read_until(end.as_bytes()), request.as_bytes());
 }
 
 fn datagrams_match_one_for_one(release: &Release) {
