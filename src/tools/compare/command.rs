@@ -11,17 +11,16 @@ use serde_json::json;
 use super::harness::Harness;
 use super::ratios::{self, GeometricMean};
 use super::results::Comparison;
-use super::server_under_test::ServerKind;
-use super::{output, scenarios};
+use super::{costs, curve, markdown, memcaslap, output, scenarios};
 use crate::server::units;
-use crate::tools::{load, report};
+use crate::tools::report;
 
 const IDLE: &str = "idle";
 
 #[derive(Args, Clone, Debug)]
 pub struct Options {
-    /// Run just these scenarios, or the groups `sockets` and `clusters`
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(scenarios::all().iter().map(|scenario| scenario.name).chain([IDLE]).chain(scenarios::GROUPS.map(|(name, _)| name))))]
+    /// Run just these scenarios, or the groups `published`, `sockets` and `clusters`
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(scenarios::all().iter().map(|scenario| scenario.name).chain([IDLE, scenarios::PUBLISHED_GROUP]).chain(scenarios::GROUPS.map(|(name, _)| name))))]
     only: Vec<String>,
     /// Interleaved rounds of each
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
@@ -38,6 +37,12 @@ pub struct Options {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Print the tables of docs/performance.md
+    #[arg(long, conflicts_with = "json")]
+    markdown: bool,
+    /// Also write the work and CPU time of each scenario, to which `sim` fits its estimate
+    #[arg(long, value_name = "FILE")]
+    costs: Option<PathBuf>,
     /// Also write a report with charts
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
@@ -48,7 +53,7 @@ pub struct Options {
 
 /// Returns what is to be printed.
 pub fn run(options: &Options) -> Result<String> {
-    [&options.html, &options.svg]
+    [&options.html, &options.svg, &options.costs]
         .into_iter()
         .flatten()
         .try_for_each(|path| report::check_writable(path))?;
@@ -56,13 +61,10 @@ pub fn run(options: &Options) -> Result<String> {
         options.duration >= Duration::from_millis(100),
         "that is too short to measure; give a --duration of 100ms or more"
     );
-    let is_wanted =
-        |name: &str| options.only.is_empty() || options.only.iter().any(|only| only == name);
-    let mut scenarios = scenarios::all();
-    scenarios.retain(|scenario| {
-        is_wanted(scenario.name)
-            || scenarios::GROUPS.iter().any(|&(name, own)| own == scenario.sweep && is_wanted(name))
-    });
+    let scenarios = scenarios::select(&options.only);
+    if scenarios.iter().any(|scenario| scenario.uses_memcaslap) {
+        memcaslap::require()?;
+    }
     let mut harness = Harness::new(if options.busy_poll { "--busy-poll" } else { "" })?;
     let locate = |path: &PathBuf| {
         path.canonicalize().with_context(|| {
@@ -70,26 +72,12 @@ pub fn run(options: &Options) -> Result<String> {
         })
     };
     harness.baseline = options.baseline.as_ref().map(locate).transpose()?;
-    let (mut comparisons, mut peak, count) = (Vec::new(), None, scenarios.len());
-    for (number, scenario) in (1..).zip(scenarios) {
-        eprintln!("{number} of {count}: {}", scenario.name);
-        if scenario.share_of_peak.is_some() && peak.is_none() {
-            let load = load::Options { duration: options.duration, ..scenario.load.clone() };
-            let trials = harness.measure(&scenario, &[ServerKind::Vanilla], &load, 1, &|_| {})?;
-            peak = trials[0].rates().into_values().reduce(f64::max);
-        }
-        let rate =
-            scenario.share_of_peak.zip(peak).map(|(share, peak)| (share * peak).max(1.0) as u64);
-        comparisons.push(Comparison::measure(
-            &mut harness,
-            scenario,
-            options.rounds,
-            options.duration,
-            rate,
-            &|_| {},
-        )?);
+    let mut comparisons = Vec::new();
+    for (number, scenario) in (1..).zip(&scenarios) {
+        eprintln!("{number} of {}: {}", scenarios.len(), scenario.name);
+        comparisons.extend(harness.measure(scenario, options.rounds, options.duration)?);
     }
-    let idle = is_wanted(IDLE)
+    let idle = (options.only.is_empty() || options.only.iter().any(|name| name == IDLE))
         .then(|| harness.idle_share(options.duration * options.rounds))
         .transpose()?;
     let notes = output::notes(&comparisons, idle);
@@ -102,6 +90,13 @@ pub fn run(options: &Options) -> Result<String> {
             output::hit_ratio_chart(&comparisons, scenarios::Sweep::HitRatio).svg(),
         )?;
     }
+    if let Some(path) = &options.costs {
+        report::save(path, costs::csv(&comparisons)?)?;
+    }
+    if options.markdown {
+        notes.iter().for_each(|note| eprintln!("{note}"));
+        return Ok(markdown::render(&comparisons));
+    }
     if !options.json {
         return Ok(output::text(&comparisons, &notes));
     }
@@ -110,12 +105,14 @@ pub fn run(options: &Options) -> Result<String> {
             "name": comparison.scenario.name,
             "offered_rate": comparison.offered_rate,
             "servers": comparison.results,
+            "over_baseline": comparison.over_baseline,
             "losses": ratios::losses(comparison),
         })
     };
     let document = json!({
         "scenarios": comparisons.iter().map(scenario).collect::<Vec<_>>(),
         "clusters_geometric_mean": GeometricMean::of_clusters(&comparisons),
+        "highest_rate_with_p99_under_1ms": curve::highest_rates(&comparisons),
         "idle_core_share": idle,
     });
     Ok(format!("{document:#}\n"))

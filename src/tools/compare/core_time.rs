@@ -1,4 +1,4 @@
-//! What the kernel says that a core has done with its time.
+//! What the kernel says that a core has done with its time, and how often it was interrupted.
 
 use std::ops::Sub;
 
@@ -29,6 +29,23 @@ impl CoreTime {
     }
 }
 
+/// How often other cores have interrupted a core to hand it work, since the machine started.
+pub fn interprocessor_interrupts(core: usize) -> u64 {
+    count_interrupts(&std::fs::read_to_string("/proc/interrupts").unwrap_or_default(), core)
+}
+
+/// The lines are known by their descriptions, because their labels differ between architectures.
+fn count_interrupts(report: &str, core: usize) -> u64 {
+    let (name, mut lines) = (format!("CPU{core}"), report.lines());
+    let column =
+        lines.next().and_then(|cores| cores.split_whitespace().position(|own| own == name));
+    let kinds = ["Rescheduling interrupts", "Function call interrupts"];
+    lines
+        .filter(|line| kinds.iter().any(|kind| line.ends_with(kind)))
+        .filter_map(|line| line.split_whitespace().nth(column? + 1)?.parse::<u64>().ok())
+        .sum()
+}
+
 impl Sub for CoreTime {
     type Output = Self;
 
@@ -40,6 +57,13 @@ impl Sub for CoreTime {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_interrupts_from_other_cores_are_counted() {
+        let report = "   CPU0  CPU2\nLOC:  900  800  Local timer interrupts\n\
+            RES:  1  20  Rescheduling interrupts\nCAL:  3  400  Function call interrupts\n";
+        assert_eq!([0, 1, 2].map(|core| count_interrupts(report, core)), [4, 0, 420]);
+    }
 
     #[test]
     fn a_cores_own_line_is_read() {

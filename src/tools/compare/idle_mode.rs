@@ -1,8 +1,7 @@
 //! What cores do when they have no work.
 //!
-//! A core that sleeps wakes late, above all in a virtual machine, and a closed loop then leaves a
-//! fast server waiting. A core that polls hands requests over one by one, which costs a slow server
-//! its batches. Neither mode is fair to both, so each server is measured in both.
+//! A core that sleeps wakes late, above all in a virtual machine, and that delay would pass for the
+//! server's. So idle cores poll while a server is measured, where the machine allows it.
 
 use std::fs::File;
 use std::io::Write;
@@ -23,13 +22,13 @@ pub enum IdleMode {
 }
 
 impl IdleMode {
-    /// The modes that this machine offers, the one that wakes soonest last.
-    pub fn available() -> &'static [Self] {
+    /// The mode that wakes soonest, of those that this machine offers.
+    pub fn best() -> Self {
         let has_driver = std::fs::read_to_string(DRIVER).is_ok_and(|name| name.trim() != "none");
         if has_driver && File::options().write(true).open(LATENCY_REQUESTS).is_ok() {
-            &[Self::Sleeping, Self::Polling]
+            Self::Polling
         } else {
-            &[Self::Sleeping]
+            Self::Sleeping
         }
     }
 

@@ -3,17 +3,21 @@
 mod clusters;
 mod command;
 mod core_time;
+mod costs;
+mod curve;
 pub mod demo;
 mod harness;
 mod idle_mode;
+mod markdown;
+mod memcaslap;
 mod output;
 mod ratios;
 pub mod reflector;
 mod results;
+mod sample;
 mod scenarios;
 mod server_under_test;
 pub mod soak;
 mod testbed;
-mod trial;
 
 pub use command::{Options, run};

@@ -1,10 +1,10 @@
 //! `compare`'s results as a table and as charts.
 
-use super::clusters;
 use super::ratios::{self, GeometricMean};
 use super::results::{Comparison, ServerResult};
-use super::scenarios::{GROUPS, Sweep};
+use super::scenarios::{GROUPS, Pacing, Sweep};
 use super::server_under_test::ServerKind;
+use super::{clusters, curve};
 use crate::server::units::brief;
 use crate::tools::report::{Axis, Chart, HtmlPage, Series, TextTable, percent};
 
@@ -18,9 +18,10 @@ const RATIOS: &str = "The rate ratio is xdp-cache's requests a second over memca
 
 pub fn text(comparisons: &[Comparison], notes: &[String]) -> String {
     let mut parts = vec![table(comparisons).to_string(), notes.join("\n")];
-    if !comparisons.is_empty() {
+    if comparisons.len() > curve::points(comparisons).count() {
         parts.push(format!("\n{}", ratios::table(comparisons, false)));
     }
+    parts.extend(ratios::baseline_table(comparisons).map(|table| format!("\n{table}")));
     parts.extend(GeometricMean::of_clusters(comparisons).map(|mean| mean.describe()));
     parts.join("\n") + "\n"
 }
@@ -38,24 +39,27 @@ fn table(comparisons: &[Comparison]) -> TextTable {
         "p99 µs",
         "p99.9 µs",
         "lost",
+        "IPIs/s",
     ]);
     for (comparison, result) in comparisons
         .iter()
         .flat_map(|comparison| comparison.results.iter().map(move |result| (comparison, result)))
     {
         let rate = result.requests_per_second;
+        let timed = |cell: String| if result.latency.is_empty() { "-".into() } else { cell };
         table.row([
-            comparison.scenario.name.into(),
+            comparison.label(),
             result.name.clone(),
             brief(rate.median),
             format!("{:.2}", result.cpu_us_per_request),
             format!("{}-{}", brief(rate.least), brief(rate.most)),
-            format!("{:.2}x", result.speed_up.median),
+            format!("{:.2}x", result.over_vanilla.speed_up.median),
             result.hit_ratio.map_or("-".into(), percent),
-            format!("{:.1}", result.p50_us),
-            format!("{:.1}", result.p99_us),
-            format!("{:.1}", result.p999_us),
-            result.lost.to_string(),
+            timed(format!("{:.1}", result.p50_us)),
+            timed(format!("{:.1}", result.p99_us)),
+            timed(format!("{:.1}", result.p999_us)),
+            timed(result.lost.to_string()),
+            format!("{:.0}", result.client_interrupts_per_second),
         ]);
     }
     table
@@ -66,31 +70,38 @@ pub fn notes(comparisons: &[Comparison], idle: Option<f64>) -> Vec<String> {
         .iter()
         .map(|share| format!("Idle, xdp-cache uses {:.2}% of a core.", share * 100.0))
         .collect();
+    notes.extend(curve::describe_highest_rates(comparisons));
     for comparison in comparisons {
-        let name = comparison.scenario.name;
-        for other in [ServerKind::Baseline, ServerKind::Reflector] {
-            if let Some((own, others)) =
-                comparison.of(ServerKind::Appliance).zip(comparison.of(other))
-            {
-                let share = own.requests_per_second.median / others.requests_per_second.median;
-                notes.push(format!(
-                    "In {name}, xdp-cache reaches {} of the {other}'s rate.",
-                    percent(share)
-                ));
-            }
+        if let Some((own, limit)) =
+            comparison.of(ServerKind::Appliance).zip(comparison.of(ServerKind::Reflector))
+        {
+            let (name, share) = (comparison.label(), percent(rate(own) / rate(limit)));
+            notes.push(format!("In {name}, xdp-cache reaches {share} of the reflector's rate."));
         }
-        let limited = comparison.results.iter().filter(|result| result.generator_was_limit);
-        notes.extend(limited.map(|result| {
-            format!("warning: in {name} the generator, not {}, was the bottleneck.", result.name)
-        }));
-        notes.extend(comparison.stolen_share().map(|share| {
-            format!(
-                "warning: in {name} this machine's host took {} of the core's time.",
-                percent(share)
-            )
-        }));
+        notes.extend(warnings(comparison));
     }
     notes
+}
+
+/// The reasons to doubt a comparison's figures.
+pub fn warnings(comparison: &Comparison) -> Vec<String> {
+    let mut reasons = Vec::new();
+    for result in &comparison.results {
+        if result.generator_was_limit {
+            reasons.push(format!("the generator, not {}, was the bottleneck", result.name));
+        }
+        if result.paid_for_interrupts() {
+            reasons.push(format!(
+                "{} paid for interrupting the client's core {} times a second, which a NIC would spare it",
+                result.name,
+                brief(result.client_interrupts_per_second)
+            ));
+        }
+    }
+    let stolen = comparison.stolen_share().map(percent);
+    reasons
+        .extend(stolen.map(|share| format!("this machine's host took {share} of the core's time")));
+    reasons.iter().map(|reason| format!("warning: in {} {reason}.", comparison.label())).collect()
 }
 
 /// A line for each server, over the scenarios of one sweep.
@@ -144,11 +155,30 @@ fn percentile_chart(comparison: &Comparison) -> Chart {
     let percentile =
         Axis::log("percentile", |one_in| format!("{}%", (1e6 - 1e6 / one_in).round() / 1e4));
     Chart::lines(
-        &format!("Latency by percentile, {}", comparison.scenario.name),
+        &format!("Latency by percentile, {}", comparison.label()),
         percentile,
         LATENCY,
         SERVERS.map(curve).into(),
     )
+}
+
+fn latency_charts(comparisons: &[Comparison], sweep: Sweep) -> Vec<Chart> {
+    let by_load = |title: &str, axis: Axis, y: fn(&ServerResult) -> f64| {
+        let offered = |comparison: &Comparison| comparison.offered_rate.unwrap_or(0) as f64;
+        let series = lines(comparisons, sweep, offered, y);
+        Chart::lines(title, Axis::linear("offered requests a second", brief), axis, series)
+    };
+    let mut charts = vec![
+        by_load("p50 by offered load", LATENCY, |result| result.p50_us),
+        by_load("p99 by offered load", LATENCY, |result| result.p99_us),
+        by_load("CPU by offered load", Axis::linear("core busy", percent), |result| {
+            result.busy_share
+        }),
+    ];
+    let typical = (comparisons.iter().filter(|comparison| comparison.scenario.sweep == sweep))
+        .min_by_key(|comparison| comparison.scenario.pacing != Pacing::ShareOfPeak(0.5));
+    charts.extend(typical.map(percentile_chart));
+    charts
 }
 
 fn add_ratios(page: &mut HtmlPage, comparisons: &[Comparison]) {
@@ -185,8 +215,8 @@ fn add_ratios(page: &mut HtmlPage, comparisons: &[Comparison]) {
 pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> String {
     let method = format!(
         "Medians of {rounds} interleaved rounds over a veth in copy mode. The whole server side (softirq, xdp-cache, memcached) has one core and \
-         the generator another. Where the machine allows, a closed loop runs both with idle cores sleeping and with them polling, and each \
-         server is credited with its faster mode. Every reply is checked. The reflector sends each request straight back, and is the limit of this path. {RATIOS}"
+         the generator another. The client's end of the veth is polled, so that no server pays for waking it. \
+         Every reply is checked. The reflector sends each request straight back, and is the limit of this path. {RATIOS}"
     );
     let mut page = HtmlPage::new("xdp-cache compare", &method);
     add_ratios(&mut page, comparisons);
@@ -215,25 +245,17 @@ pub fn render(comparisons: &[Comparison], rounds: u32, notes: &[String]) -> Stri
             throughput.into_iter().filter(|(sweep, _)| has(*sweep)).map(|(_, chart)| chart),
         );
     }
-    let open_loops = comparisons.iter().filter(|comparison| comparison.offered_rate.is_some());
-    if let Some(typical) =
-        open_loops.min_by_key(|comparison| comparison.scenario.share_of_peak != Some(0.5))
+    for (sweep, heading) in
+        [(Sweep::TcpLatency, "Latency over TCP"), (Sweep::Latency, "Latency over UDP")]
     {
-        page.section("Latency", "An open loop at shares of vanilla memcached's peak rate, timed from when each request was due.");
-        let by_load = |title: &str, y: fn(&ServerResult) -> f64| {
-            let offered = |comparison: &Comparison| comparison.offered_rate.unwrap_or(0) as f64;
-            Chart::lines(
-                title,
-                Axis::linear("offered requests a second", brief),
-                LATENCY,
-                lines(comparisons, Sweep::Latency, offered, y),
-            )
-        };
-        page.charts([
-            by_load("p50 by offered load", |result| result.p50_us),
-            by_load("p99 by offered load", |result| result.p99_us),
-            percentile_chart(typical),
-        ]);
+        if has(sweep) {
+            page.section(heading, "An open loop, timed from when each request was due.");
+            page.charts(latency_charts(comparisons, sweep));
+        }
+    }
+    if let Some(table) = ratios::baseline_table(comparisons) {
+        page.section("Against the baseline", "Above 1, this build is the better.");
+        page.table(&table);
     }
     page.section("All figures", &notes.join(" "));
     page.table(&table(comparisons));

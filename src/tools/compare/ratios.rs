@@ -4,15 +4,15 @@ use serde::Serialize;
 
 use super::clusters;
 use super::results::{Comparison, ServerResult};
-use super::scenarios::{Scenario, Sweep};
+use super::scenarios::{Pacing, Scenario, Sweep};
 use super::server_under_test::ServerKind;
-use super::trial::Spread;
 use crate::server::units::brief;
+use crate::tools::lab::Link;
 use crate::tools::load::Transport;
 use crate::tools::report::{TextTable, percent};
 
 /// A ratio from here up is shown as 1.00.
-const LEAST_TIE: f64 = 0.995;
+pub const LEAST_TIE: f64 = 0.995;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct GeometricMean {
@@ -35,8 +35,8 @@ impl GeometricMean {
         };
         (!results.is_empty()).then(|| Self {
             clusters: results.len(),
-            speed_up: mean(|result| result.speed_up.median),
-            cpu_ratio: mean(|result| result.cpu_ratio.median),
+            speed_up: mean(|result| result.over_vanilla.speed_up.median),
+            cpu_ratio: mean(|result| result.over_vanilla.cpu_ratio.median),
         })
     }
 
@@ -56,7 +56,8 @@ pub fn losses(comparison: &Comparison) -> Vec<&'static str> {
     let ratios = comparison
         .of(ServerKind::Appliance)
         .into_iter()
-        .flat_map(|result| [("rate", result.speed_up), ("cpu", result.cpu_ratio)]);
+        .map(|result| result.over_vanilla)
+        .flat_map(|own| [("rate", own.speed_up), ("cpu", own.cpu_ratio)]);
     ratios.filter(|(_, ratio)| ratio.median < LEAST_TIE).map(|(name, _)| name).collect()
 }
 
@@ -68,15 +69,13 @@ pub fn table<'a>(
     let mut header = vec!["scenario", "rate ratio", "CPU ratio", "result", "absent"];
     header.extend(is_room.then_some("load"));
     let mut table = TextTable::new(&header);
-    let show =
-        |ratio: Spread| format!("{:.2}x ({:.2}-{:.2})", ratio.median, ratio.least, ratio.most);
-    for comparison in comparisons {
+    for comparison in comparisons.into_iter().filter(|one| one.scenario.pacing != Pacing::Curve) {
         let Some(result) = comparison.of(ServerKind::Appliance) else { continue };
         let losses = losses(comparison);
         let cells = [
             comparison.scenario.name.into(),
-            show(result.speed_up),
-            show(result.cpu_ratio),
+            result.over_vanilla.speed_up.as_ratio(),
+            result.over_vanilla.cpu_ratio.as_ratio(),
             if losses.is_empty() { "-".into() } else { format!("LOSS: {}", losses.join(", ")) },
             result.absent_share.map_or("-".into(), percent),
         ];
@@ -88,7 +87,21 @@ pub fn table<'a>(
     table
 }
 
-fn describe(scenario: &Scenario) -> String {
+/// The appliance over the baseline, if there was one.
+pub fn baseline_table(comparisons: &[Comparison]) -> Option<TextTable> {
+    comparisons.first()?.over_baseline?;
+    let mut table = TextTable::new(&["xdp-cache over the baseline", "rate ratio", "CPU ratio"]);
+    for comparison in comparisons {
+        let ratios = comparison.over_baseline?;
+        table.row([comparison.label(), ratios.speed_up.as_ratio(), ratios.cpu_ratio.as_ratio()]);
+    }
+    Some(table)
+}
+
+pub fn describe(scenario: &Scenario) -> String {
+    if let Some(summary) = scenario.published_summary() {
+        return summary.into();
+    }
     let load = &scenario.load;
     let flows = match load.transport {
         Transport::Tcp => "sockets",
@@ -109,7 +122,7 @@ fn describe(scenario: &Scenario) -> String {
     format!(
         "{} {flows}{}; {}{width}; {} values of {} B, Zipf {:.2}",
         load.flows,
-        if scenario.has_tso { ", with TSO" } else { "" },
+        if scenario.link == Link::Tso { ", with TSO" } else { "" },
         operations.join(", "),
         brief(load.keys as f64),
         load.value_size.1,
@@ -119,19 +132,14 @@ fn describe(scenario: &Scenario) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::super::trial::tests::trial;
+    use super::super::sample::tests::rounds;
     use super::super::{output, scenarios};
     use super::*;
 
     /// The appliance at `rate`, and vanilla memcached at 100.
     fn comparison(name: &str, rate: u64) -> Comparison {
-        let result =
-            ServerResult::of(ServerKind::Appliance, &trial(&[[rate; 2]]), &trial(&[[100; 2]]));
-        Comparison {
-            scenario: scenarios::all().into_iter().find(|own| own.name == name).unwrap(),
-            offered_rate: None,
-            results: vec![result.unwrap()],
-        }
+        let (servers, samples) = ([ServerKind::Vanilla, ServerKind::Appliance], [100, rate]);
+        Comparison::new(&scenarios::named(name), None, &servers, &samples.map(|own| rounds(&[own])))
     }
 
     #[test]

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-use super::core_time::CoreTime;
+use super::core_time::{CoreTime, interprocessor_interrupts};
 use super::idle_mode::IdleMode;
+use super::memcaslap;
+use super::sample::Sample;
 use super::scenarios::Scenario;
 use super::testbed::Testbed;
-use super::trial::Round;
 use crate::server::metrics::Scrape;
-use crate::tools::lab::{Appliance, Process};
+use crate::tools::lab::{Appliance, Link, Process, QUOTA_PERIOD, Quota};
 use crate::tools::load::{Generator, Options, Outcome, Transport};
 
 /// For connections to open and buffers to grow.
@@ -42,12 +43,46 @@ impl fmt::Display for ServerKind {
 pub struct ServerUnderTest<'a> {
     server: ServerKind,
     testbed: &'a Testbed,
+    scenario: &'a Scenario,
+    quota: Option<Quota>,
     generator: Generator<'a>,
     /// With its metrics as of the last round.
     appliance: Option<(Appliance<'a>, Scrape)>,
     _reflector: Option<Process>,
+    /// memcached's, as of the last round.
+    evictions: u64,
     /// The slices so far.
-    round: Round,
+    round: Sample,
+}
+
+/// The kernel's counts at one moment.
+struct Reading {
+    at: Instant,
+    server_core: CoreTime,
+    client_interrupts: u64,
+    throttled_periods: Option<u64>,
+}
+
+impl Reading {
+    fn take(testbed: &Testbed, quota: Option<&Quota>) -> Result<Self> {
+        Ok(Self {
+            client_interrupts: interprocessor_interrupts(testbed.cores.client),
+            throttled_periods: quota.map(Quota::throttled_periods).transpose()?,
+            server_core: CoreTime::of(testbed.cores.server),
+            at: Instant::now(),
+        })
+    }
+
+    fn add_since(&self, start: &Self, sample: &mut Sample) {
+        let spent = self.server_core - start.server_core;
+        sample.busy_seconds += (self.at - start.at).as_secs_f64() - spent.idle;
+        sample.stolen_seconds += spent.stolen;
+        sample.client_interrupts += self.client_interrupts.saturating_sub(start.client_interrupts);
+        if let Some((now, before)) = self.throttled_periods.zip(start.throttled_periods) {
+            *sample.throttled_seconds.get_or_insert(0.0) +=
+                (now - before) as f64 * QUOTA_PERIOD.as_secs_f64();
+        }
+    }
 }
 
 impl<'a> ServerUnderTest<'a> {
@@ -55,7 +90,7 @@ impl<'a> ServerUnderTest<'a> {
         testbed: &'a Testbed,
         server: ServerKind,
         binary: Option<&Path>,
-        scenario: &Scenario,
+        scenario: &'a Scenario,
         load: &'a Options,
     ) -> Result<Self> {
         let appliance = binary.map(|binary| warm_appliance(testbed, binary, scenario));
@@ -63,44 +98,56 @@ impl<'a> ServerUnderTest<'a> {
         let reflector = (server == ServerKind::Reflector).then(|| testbed.start_reflector());
         let mut under_test = Self {
             _reflector: reflector.transpose()?,
-            generator: testbed.open_generator(load, scenario.has_tso)?,
+            generator: testbed.open_generator(load, scenario.link)?,
             appliance: appliance.map(|appliance| (appliance, Scrape::default())),
             server,
             testbed,
-            round: Round::new(),
+            scenario,
+            quota: None,
+            evictions: 0,
+            round: Sample::default(),
         };
-        under_test
-            .run_slice(SETTLING_TIME + TIME_TO_CONNECT * load.flows.into(), IdleMode::Sleeping)?;
-        under_test.end_round()?;
+        if !scenario.uses_memcaslap {
+            under_test.run_slice(SETTLING_TIME + TIME_TO_CONNECT * load.flows.into())?;
+            under_test.end_round()?;
+        }
+        under_test.quota = scenario.quota.map(|share| testbed.impose_quota(share)).transpose()?;
         Ok(under_test)
     }
 
-    pub fn run_slice(&mut self, duration: Duration, idling: IdleMode) -> Result<()> {
-        let (core, generator) = (self.testbed.cores.server, &mut self.generator);
-        let sample = self.round.entry(idling).or_default();
-        let slice = || {
-            let mut start = (Instant::now(), CoreTime::default());
-            let mut warmed_up = || start = (Instant::now(), CoreTime::of(core));
-            generator.run_slice(duration, &mut sample.outcome, &mut warmed_up)?;
-            let spent = CoreTime::of(core) - start.1;
-            sample.busy_seconds += start.0.elapsed().as_secs_f64() - spent.idle;
-            sample.stolen_seconds += spent.stolen;
-            Ok(())
-        };
-        idling.during(|| self.testbed.as_client(slice))
+    /// Between rounds. `None` is a closed loop.
+    pub fn set_rate(&mut self, rate: Option<u64>) {
+        self.generator.set_rate(rate);
     }
 
-    pub fn end_round(&mut self) -> Result<Round> {
+    pub fn run_slice(&mut self, duration: Duration) -> Result<()> {
+        let Self { testbed, scenario, quota, generator, round, .. } = self;
+        let read = || Reading::take(testbed, quota.as_ref());
+        let slice = || {
+            let mut start = read();
+            if scenario.uses_memcaslap {
+                memcaslap::run(testbed, &scenario.load, duration, &mut round.outcome)?;
+            } else {
+                generator.run_slice(duration, &mut round.outcome, &mut || start = read())?;
+            }
+            read()?.add_since(&start?, round);
+            Ok(())
+        };
+        IdleMode::best().during(|| testbed.as_client(slice))
+    }
+
+    pub fn end_round(&mut self) -> Result<Sample> {
         let mut round = std::mem::take(&mut self.round);
-        for sample in round.values_mut() {
-            self.testbed.as_client(|| self.generator.await_replies(&mut sample.outcome))?;
-            check(&sample.outcome)?;
-            ensure!(sample.outcome.answered > 0, "{} answered nothing", self.server);
-        }
+        self.testbed.as_client(|| self.generator.await_replies(&mut round.outcome))?;
+        check(&round.outcome)?;
+        ensure!(round.outcome.answered > 0, "{} answered nothing", self.server);
         if let Some((appliance, scrape)) = &mut self.appliance {
             let before = std::mem::replace(scrape, appliance.settled_scrape()?);
-            let hit_ratio = scrape.since(&before).hit_ratio(&[]);
-            round.values_mut().for_each(|sample| sample.hit_ratio = hit_ratio);
+            round.metrics = Some(scrape.since(&before));
+        }
+        if self.scenario.memcached_megabytes.is_some() {
+            let before = std::mem::replace(&mut self.evictions, self.testbed.evictions()?);
+            round.evictions = self.evictions - before;
         }
         Ok(round)
     }
@@ -118,13 +165,14 @@ fn warm_appliance<'a>(
         warm_up: Duration::ZERO,
         requests: Some(scenario.warm_up_requests),
         seed: 2,
+        large: 0.0,
         ..scenario.load.clone()
     };
     if load.operations.is_none() {
         (load.transport, load.flows, load.reconnect) = (Transport::Xdp, 64, false);
-        load.in_flight = load.in_flight.or(Some(200));
+        load.in_flight = Some(load.in_flight.unwrap_or(u32::MAX).min(200));
     }
-    let mut generator = testbed.open_generator(&load, false)?;
+    let mut generator = testbed.open_generator(&load, Link::Polled)?;
     check(&testbed.as_client(|| generator.run(&mut || {}))?)?;
     Ok(appliance)
 }

@@ -5,6 +5,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::thread;
@@ -108,6 +109,14 @@ impl Namespace {
         core: Option<usize>,
     ) -> Result<Process> {
         Process::start(self.command(program, core).args(arguments.split_whitespace()))
+    }
+
+    /// The processes inside, including those that they have started.
+    pub fn processes(&self) -> Result<Vec<Pid>> {
+        let inode = self.0.metadata()?.ino();
+        super::process::find(|folder| {
+            std::fs::metadata(folder.join("ns/net")).is_ok_and(|own| own.ino() == inode)
+        })
     }
 
     /// /sys shows the namespace that mounted it, so it is mounted afresh, in private.

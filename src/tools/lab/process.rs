@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 
 use anyhow::{Context, Result, bail};
@@ -13,6 +14,16 @@ use nix::unistd::Pid;
 pub struct Process {
     child: Child,
     log: File,
+}
+
+/// The processes and kernel threads whose folders in /proc pass a test.
+pub(super) fn find(is_wanted: impl Fn(&Path) -> bool) -> Result<Vec<Pid>> {
+    let wanted = std::fs::read_dir("/proc")?.filter_map(|entry| {
+        let entry = entry.ok()?;
+        let pid = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?);
+        is_wanted(&entry.path()).then_some(pid)
+    });
+    Ok(wanted.collect())
 }
 
 impl Process {

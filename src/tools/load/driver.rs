@@ -41,6 +41,8 @@ pub struct Driver<'a> {
     options: &'a Options,
     conversation: Conversation<'a>,
     flows: Vec<Flow>,
+    /// Requests a second, for an open loop.
+    rate: Option<u64>,
     /// In a closed loop, the flow of each request that may be sent. With fewer requests in flight
     /// than flows, the flows take turns.
     credits: VecDeque<usize>,
@@ -65,11 +67,12 @@ impl<'a> Driver<'a> {
     pub fn new(options: &'a Options, keyspace: &'a Keyspace, requests: RequestStream) -> Self {
         let flows = usize::from(options.flows);
         let max_in_flight = options.in_flight.map_or(flows, |count| count as usize);
-        Self {
+        let mut driver = Self {
             options,
+            rate: None,
             conversation: Conversation::new(options, keyspace, requests),
             flows: (0..flows).map(|_| Flow::default()).collect(),
-            credits: (0..max_in_flight.max(flows)).map(|credit| credit % flows).collect(),
+            credits: VecDeque::new(),
             max_in_flight,
             finished: Vec::new(),
             unsent: None,
@@ -82,7 +85,15 @@ impl<'a> Driver<'a> {
             timeouts_checked_at: 0,
             sentinel: Sentinel::new(0, 0),
             outcome: Outcome::default(),
-        }
+        };
+        driver.set_rate(options.rate);
+        driver
+    }
+
+    pub(super) fn set_rate(&mut self, rate: Option<u64>) {
+        let flows = self.flows.len();
+        self.rate = rate;
+        self.credits = (0..self.max_in_flight.max(flows)).map(|credit| credit % flows).collect();
     }
 
     /// Has `work` count in the caller's `outcome`.
@@ -92,7 +103,7 @@ impl<'a> Driver<'a> {
         work: impl FnOnce(&mut Self) -> T,
     ) -> T {
         std::mem::swap(&mut self.outcome, outcome);
-        self.outcome.offered_rate = self.options.rate;
+        self.outcome.offered_rate = self.rate;
         let result = work(self);
         std::mem::swap(&mut self.outcome, outcome);
         result
@@ -163,7 +174,7 @@ impl<'a> Driver<'a> {
         let mut arrived_at = None;
         wire.exchange(timeout, &mut |flow, arrival| {
             // One reading of the clock serves a closed loop's whole batch.
-            let earlier = arrived_at.filter(|_| self.options.rate.is_none());
+            let earlier = arrived_at.filter(|_| self.rate.is_none());
             let now = *arrived_at.insert(earlier.unwrap_or_else(|| self.clock.now()));
             self.arrive(flow, arrival, now);
         })?;
@@ -179,7 +190,7 @@ impl<'a> Driver<'a> {
     /// Sends what is due, and returns how long the driver may then wait.
     fn issue(&mut self, wire: &mut dyn Wire, now: u64) -> Duration {
         for _ in 0..BURST {
-            let (flow, due) = match self.options.rate {
+            let (flow, due) = match self.rate {
                 Some(rate) => (
                     self.issued as usize % self.flows.len(),
                     self.began
@@ -308,7 +319,7 @@ impl<'a> Driver<'a> {
         if self.options.reconnect && flow.pending.is_empty() && answered_at.is_some() {
             self.finished.push(index);
         }
-        if self.options.rate.is_none() {
+        if self.rate.is_none() {
             self.credits.push_back(index);
         }
         if answered_at.is_none() {

@@ -2,10 +2,11 @@
 //! length.
 
 use super::history::History;
-use super::{Command, Options, Ttls};
+use super::{Command, Options, Ttls, ValueSize};
 use crate::tools::workload::mix;
 
 const STAMP: usize = 16;
+const LARGE_KEYS: u32 = 100;
 /// No load stores the keys from this number on.
 pub(super) const NEVER_STORED: u32 = 1 << 31;
 
@@ -20,6 +21,8 @@ pub struct Keyspace {
     /// What stands before a key's eight digits.
     prefix: Vec<u8>,
     pub(super) history: History,
+    /// The length of the last [`LARGE_KEYS`] keys' values, if the load has large ones.
+    large_size: Option<usize>,
 }
 
 /// Appends a space and the number.
@@ -55,14 +58,29 @@ impl Keyspace {
 
     /// Keys of a load's size and TTLs.
     pub fn for_load(keys: u32, load: &Options) -> Self {
-        Self::with_ttls(keys, load.key_size.into(), load.ttl.clone())
+        let large_size = (load.large > 0.0).then_some(load.large_size);
+        let keys = keys + large_size.map_or(0, |_| LARGE_KEYS);
+        Self { large_size, ..Self::with_ttls(keys, load.key_size.into(), load.ttl.clone()) }
     }
 
     fn with_ttls(keys: u32, key_size: usize, ttls: Option<Ttls>) -> Self {
         Self {
             prefix: format!("{:0<1$}", "xc:", key_size - 8).into(),
             history: History::new(keys, ttls),
+            large_size: None,
         }
+    }
+
+    /// The large key that uniformly distributed `bits` choose.
+    pub(super) fn large_key(&self, bits: u32) -> u32 {
+        self.history.keys().saturating_sub(1 + bits % LARGE_KEYS)
+    }
+
+    /// The length of a value, where the ordinary keys have values of `size`.
+    #[inline]
+    pub(super) fn value_len(&self, size: ValueSize, key: u32, version: u32) -> usize {
+        let large = self.large_size.filter(|_| key + LARGE_KEYS >= self.history.keys());
+        large.unwrap_or_else(|| size.of(key, version))
     }
 
     #[inline]

@@ -127,6 +127,11 @@ impl<'a> Generator<'a> {
         })
     }
 
+    /// Changes to an open loop at `rate`, or to a closed one. No request may be in flight.
+    pub fn set_rate(&mut self, rate: Option<u64>) {
+        self.driver.set_rate(rate);
+    }
+
     /// Runs for the options' duration. `warmed_up` is called when measuring begins.
     pub fn run(&mut self, warmed_up: &mut dyn FnMut()) -> Result<Outcome> {
         let mut outcome = Outcome::default();
@@ -171,7 +176,8 @@ pub fn preload(target: SocketAddr, keyspace: &Keyspace, size: ValueSize) -> Resu
         let batch: Vec<_> = keys.map(|key| (key, history.expect(key, true))).collect();
         for &(key, _) in &batch {
             request.clear();
-            keyspace.write_storage(Command::Set, key, 0, size.of(key, 0), None, &mut request);
+            let len = keyspace.value_len(size, key, 0);
+            keyspace.write_storage(Command::Set, key, 0, len, None, &mut request);
             writer.write_all(&request)?;
         }
         writer.flush()?;

@@ -15,6 +15,8 @@ use crate::server::units;
 use crate::tools::workload::mix;
 use crate::tools::workload::trace::TraceOptions;
 
+const MAX_VALUE: usize = 64 << 20;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Transport {
     /// UDP through ordinary sockets
@@ -51,7 +53,7 @@ impl FromStr for ValueSize {
         let (least, most) = text.split_once('-').unwrap_or((text, text));
         let size = Self(units::size(least)?, units::size(most)?);
         Some(size)
-            .filter(|size| size.0 <= size.1 && size.1 <= 64 << 20)
+            .filter(|size| size.0 <= size.1 && size.1 <= MAX_VALUE)
             .ok_or_else(|| "give a size up to 64M, or a rising range such as 32-1K".into())
     }
 }
@@ -96,6 +98,12 @@ pub struct Options {
     /// Value length, or a range such as 32-1K. Staleness shows only from 16 bytes
     #[arg(long, value_name = "SIZE", default_value = "32")]
     pub value_size: ValueSize,
+    /// The share of the keys read that are among 100 further keys, with values of --large-size
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share, conflicts_with = "trace")]
+    pub large: f64,
+    /// The length of those values
+    #[arg(long, value_name = "SIZE", default_value = "100K", value_parser = units::size)]
+    pub large_size: usize,
     /// Keys in each get, gets or gat
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..))]
     pub multi_get: u16,
@@ -165,10 +173,14 @@ impl Options {
             !self.reconnect || self.transport == Transport::Tcp,
             "--reconnect needs kernel sockets; give --transport tcp"
         );
+        ensure!(
+            self.large == 0.0 || self.transport.is_tcp() && self.large_size <= MAX_VALUE,
+            "--large needs --transport tcp or xdp-tcp, and a --large-size of up to 64M"
+        );
         let has_ttl_mix = self.ttl.as_ref().is_some_and(|ttls| ttls.iter().count() > 1);
         ensure!(
-            !(self.sends(Command::Gat) && self.multi_get > 1 && has_ttl_mix),
-            "a gat gives all its keys one TTL; give a single --ttl, or leave out --multi-get"
+            !(self.sends(Command::Gat) && (self.multi_get > 1 || self.large > 0.0) && has_ttl_mix),
+            "a gat gives all its keys one TTL; give a single --ttl, or leave out --multi-get and --large"
         );
         ensure!(
             self.absent_deletes == 0.0 || self.sends(Command::Delete),

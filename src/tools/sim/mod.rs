@@ -17,6 +17,7 @@ use indicatif::ProgressBar;
 
 pub use model::{Design, Model, SimRequest, Ways};
 pub use options::Options;
+pub use replay::{Measurement, SEGMENT};
 
 use crate::cache::policy::Stats;
 use crate::tools::report;

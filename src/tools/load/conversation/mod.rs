@@ -119,6 +119,9 @@ impl<'a> Conversation<'a> {
             write_number(history.ttl(key), out);
         }
         loop {
+            if self.happens(self.options.large) {
+                key = self.keyspace.large_key(self.rng.next_u32());
+            }
             key = self.perhaps_absent(key, self.options.absent);
             out.push(b' ');
             self.keyspace.write_key(key, out);
@@ -171,14 +174,18 @@ impl<'a> Conversation<'a> {
         unique: Option<u64>,
         out: &mut Vec<u8>,
     ) {
-        let len = self.options.value_size.of(key, write.version);
+        let len = self.keyspace.value_len(self.options.value_size, key, write.version);
         self.keyspace.write_storage(command, key, write.version, len, unique, out);
     }
 
     /// With probability `share`, the never-stored key that is as popular as `key`.
     #[inline]
     fn perhaps_absent(&mut self, key: u32, share: f64) -> u32 {
-        let is_absent = share > 0.0 && f64::from(self.rng.next_u32()) < share * 2_f64.powi(32);
-        if is_absent { key | NEVER_STORED } else { key }
+        if self.happens(share) { key | NEVER_STORED } else { key }
+    }
+
+    #[inline]
+    fn happens(&mut self, probability: f64) -> bool {
+        probability > 0.0 && f64::from(self.rng.next_u32()) < probability * 2_f64.powi(32)
     }
 }

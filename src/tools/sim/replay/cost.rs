@@ -1,7 +1,23 @@
 //! A linear model of the server's CPU time, for TCP clients on other hosts that saturate it.
 
+use serde::{Deserialize, Serialize};
+
 /// The payload of a TCP segment on Ethernet.
 pub const SEGMENT: usize = 1448;
+
+/// A scenario of `compare`: the mean of each count of [`Work`] for a request, and its CPU time.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Measurement {
+    pub scenario: String,
+    pub keys: f64,
+    pub long_requests: f64,
+    pub extra_segments: f64,
+    pub fetches: f64,
+    pub writes: f64,
+    pub forwarded_kib: f64,
+    pub vanilla_cpu_us: f64,
+    pub cpu_us: f64,
+}
 
 /// What a workload made the server do.
 #[derive(Clone, Copy, Debug, Default)]

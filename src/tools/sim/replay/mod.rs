@@ -23,6 +23,7 @@ use crate::tools::report;
 use crate::tools::workload::Zipf;
 use crate::tools::workload::trace::{Operation, Record};
 use appliance::{Appliance, Counts};
+pub use cost::{Measurement, SEGMENT};
 use memcached::{Memcached, Step};
 
 const CHUNK: usize = 1 << 12;

@@ -1,0 +1,77 @@
+//! The work and the CPU time of each scenario, to which `sim` fits its estimate.
+
+use anyhow::Result;
+
+use super::results::{Comparison, ServerResult};
+use super::sample::Sample;
+use super::scenarios::{Pacing, Scenario};
+use crate::tools::load::Command;
+use crate::tools::sim::{Measurement, SEGMENT};
+
+/// About what a command or a `VALUE` line takes, besides its key and its value.
+const FRAMING: usize = 16;
+/// A client that saturates the server can still leave its core idle for this share of the time.
+const LEAST_BUSY_SHARE: f64 = 0.5;
+
+/// From the appliance's rounds. `None` unless the scenario is of the kind that `sim` estimates:
+/// TCP connections that stay open, each with one request at a time, and keep the server busy.
+pub fn measurement(
+    scenario: &Scenario,
+    samples: &[Sample],
+    results: &[ServerResult],
+) -> Option<Measurement> {
+    let load = &scenario.load;
+    let is_pipelined = load.in_flight > Some(load.flows.into());
+    let is_covered = load.transport.is_tcp()
+        && !(load.reconnect || is_pipelined || scenario.uses_memcaslap)
+        && (2..=1000).contains(&load.flows)
+        && scenario.pacing == Pacing::ClosedLoop
+        && results.iter().all(|result| result.busy_share > LEAST_BUSY_SHARE);
+    if !is_covered {
+        return None;
+    }
+    let total = |count: &dyn Fn(&Sample) -> f64| samples.iter().map(count).sum::<f64>();
+    let share_of = |is_wanted: fn(Command) -> bool| {
+        let wanted = || Command::ALL.into_iter().filter(|&command| is_wanted(command));
+        total(&|one| wanted().map(|command| one.outcome.operations[command as usize] as f64).sum())
+            / total(&|one| one.outcome.answered as f64)
+    };
+    let metric =
+        |name: &str| total(&|one| one.metrics.as_ref().map_or(0.0, |own| own.sum(name, &[])));
+    let reads = share_of(|command| matches!(command, Command::Get | Command::Gets | Command::Gat));
+    let (stores, writes) = (share_of(Command::is_storage), 1.0 - reads);
+    let (width, found) =
+        (usize::from(load.multi_get), 1.0 - results[1].absent_share.unwrap_or(0.0));
+    let keys_read = reads * width as f64;
+    let fetches = keys_read * metric("fetches_total")
+        / (metric("hits_total") + metric("misses_total")).max(1.0);
+    let line = usize::from(load.key_size) + FRAMING;
+    let item = line + load.value_size.1;
+    // The share of the requests with each kind of message that may be long, and its length.
+    let messages = [
+        (reads * found * (1.0 - load.large), item * width),
+        (reads * load.large, line + load.large_size),
+        (stores, item),
+    ];
+    let sum =
+        |of: fn(usize) -> usize| messages.iter().map(|&(share, len)| share * of(len) as f64).sum();
+    Some(Measurement {
+        scenario: scenario.name.into(),
+        keys: keys_read + writes,
+        long_requests: sum(|len| usize::from(len > SEGMENT)),
+        extra_segments: sum(|len| (len - 1) / SEGMENT),
+        fetches,
+        writes,
+        forwarded_kib: (fetches * (line as f64 + found * item as f64) + stores * item as f64)
+            / 1024.0,
+        vanilla_cpu_us: results[0].cpu_us_per_request,
+        cpu_us: results[1].cpu_us_per_request,
+    })
+}
+
+pub fn csv(comparisons: &[Comparison]) -> Result<Vec<u8>> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    let mut rows = comparisons.iter().filter_map(|comparison| comparison.measurement.as_ref());
+    rows.try_for_each(|row| writer.serialize(row))?;
+    Ok(writer.into_inner()?)
+}
