@@ -11,7 +11,7 @@ comma := ,
 # Only the test binaries run as root, so that nothing in target/ comes to belong to it.
 AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner=["sudo"$(comma)"-E"]')
 
-.PHONY: build packages demo test bench compare soak tables fuzz vm-test deb
+.PHONY: build packages demo test bench compare figures soak tables fuzz vm-test deb
 
 build: packages
 	cargo build --release --locked
@@ -21,6 +21,14 @@ packages:
 
 demo compare soak: build
 	$(SUDO) $(BINARY) $@ $(ARGS)
+
+# Measures the tables of docs/performance.md again, and the costs that `sim` estimates from.
+FIGURES := $(dir $(BINARY))figures.md
+figures: build
+	@deploy/install-packages libmemcached-tools
+	$(SUDO) $(BINARY) compare --only published --markdown --costs src/tools/sim/replay/costs.csv \
+		--duration 800ms $(ARGS) > $(FIGURES)
+	sed -i -e '/^<!-- make figures/r $(FIGURES)' -e '/^<!-- make figures/,/^<!-- end/{/^<!--/!d}' docs/performance.md
 
 test: packages
 	@deploy/install-packages $(TESTS)

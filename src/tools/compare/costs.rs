@@ -4,29 +4,29 @@ use anyhow::Result;
 
 use super::results::{Comparison, ServerResult};
 use super::sample::Sample;
-use super::scenarios::{Pacing, Scenario};
-use crate::tools::load::Command;
+use super::scenarios::{Pacing, Scenario, Sweep};
+use crate::tools::load::{Command, Transport};
 use crate::tools::sim::{Measurement, SEGMENT};
 
 /// About what a command or a `VALUE` line takes, besides its key and its value.
 const FRAMING: usize = 16;
-/// A client that saturates the server can still leave its core idle for this share of the time.
-const LEAST_BUSY_SHARE: f64 = 0.5;
+/// The model has no term for the cost of many connections.
+const MAX_CONNECTIONS: u16 = 1000;
 
 /// From the appliance's rounds. `None` unless the scenario is of the kind that `sim` estimates:
-/// TCP connections that stay open, each with one request at a time, and keep the server busy.
+/// a closed loop of TCP clients that saturate the server.
 pub fn measurement(
     scenario: &Scenario,
     samples: &[Sample],
     results: &[ServerResult],
 ) -> Option<Measurement> {
     let load = &scenario.load;
-    let is_pipelined = load.in_flight > Some(load.flows.into());
-    let is_covered = load.transport.is_tcp()
-        && !(load.reconnect || is_pipelined || scenario.uses_memcaslap)
-        && (2..=1000).contains(&load.flows)
-        && scenario.pacing == Pacing::ClosedLoop
-        && results.iter().all(|result| result.busy_share > LEAST_BUSY_SHARE);
+    // Kernel sockets saturate a server only with long requests or replies.
+    let is_long = load.multi_get > 1 || load.value_size.1 > SEGMENT;
+    let is_covered = (load.transport == Transport::XdpTcp
+        || scenario.sweep == Sweep::Sockets && is_long)
+        && load.flows <= MAX_CONNECTIONS
+        && scenario.pacing == Pacing::ClosedLoop;
     if !is_covered {
         return None;
     }

@@ -7,14 +7,15 @@ use super::scenarios::Pacing;
 use crate::server::units::brief;
 
 const P99_LIMIT_US: f64 = 1000.0;
-const SHARES_OF_VANILLA: [f64; 7] = [0.1, 0.25, 0.5, 0.7, 0.85, 1.0, 1.15];
-/// Each rate beyond those is at most this much above the last.
-const STEP: f64 = 1.15;
+const SHARES_OF_VANILLA: [f64; 3] = [0.1, 0.2, 0.3];
+/// Each rate beyond those is at most this much above the last, so that the highest rate that a
+/// server bears is found with the same precision for all of them.
+const STEP: f64 = 1.2;
 
-/// From a tenth of vanilla memcached's peak to the appliance's.
+/// From a tenth of vanilla memcached's peak to the higher of that and the appliance's.
 pub fn rates(vanilla_peak: f64, peak: f64) -> Vec<u64> {
     let mut rates = SHARES_OF_VANILLA.map(|share| share * vanilla_peak).to_vec();
-    let last = rates[rates.len() - 1];
+    let (last, peak) = (rates[rates.len() - 1], peak.max(vanilla_peak));
     let steps = (peak / last).log(STEP).ceil() as u32;
     rates.extend(
         (1..=steps).map(|step| last * (peak / last).powf(f64::from(step) / f64::from(steps))),
@@ -64,8 +65,8 @@ mod tests {
     fn the_rates_rise_from_a_tenth_of_one_peak_to_the_other() {
         let all = rates(1000.0, 3000.0);
         assert_eq!((all[0], all[all.len() - 1]), (100, 3000));
-        assert!(all.is_sorted() && all[5..].windows(2).all(|pair| pair[1] * 100 <= pair[0] * 115));
-        assert_eq!(rates(1000.0, 900.0).last(), Some(&1150));
+        assert!(all.is_sorted() && all[2..].windows(2).all(|pair| pair[1] * 100 <= pair[0] * 120));
+        assert_eq!(rates(1000.0, 900.0).last(), Some(&1000));
     }
 
     #[test]

@@ -91,16 +91,18 @@ impl Harness {
             run(None, 1, Duration::from_secs(1))?;
         }
         let peak = |samples: &[Sample]| Spread::of_rates(samples).map_or(0.0, |rate| rate.median);
-        let (rates, duration) = match scenario.pacing {
-            Pacing::ClosedLoop => (vec![None], duration),
+        let (rates, rounds, duration) = match scenario.pacing {
+            Pacing::ClosedLoop => (vec![None], rounds, duration),
             Pacing::ShareOfPeak(share) => {
                 let vanilla = peak(&run(None, 1, duration)?[0]);
-                (vec![Some((share * vanilla).max(1.0) as u64)], duration)
+                (vec![Some((share * vanilla).max(1.0) as u64)], rounds, duration)
             }
             Pacing::Curve => {
                 let samples = run(None, 1, duration)?;
                 let rates = curve::rates(peak(&samples[0]), peak(&samples[1]));
-                (rates.into_iter().map(Some).collect(), duration / 3)
+                // One pause of a shared machine spoils a round's p99. With many short rounds, most
+                // have none, and the median is of those.
+                (rates.into_iter().map(Some).collect(), rounds * 3, duration / 8)
             }
         };
         let compare = |rate: Option<u64>| {

@@ -87,3 +87,23 @@ fn curve_row(point: &Comparison) -> Vec<String> {
         pair(point, |result| result.lost.to_string()),
     ]
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::sample::tests::rounds;
+    use super::super::scenarios::named;
+    use super::super::server_under_test::ServerKind::{Appliance, Vanilla};
+    use super::*;
+
+    #[test]
+    fn a_row_marks_a_loss_and_a_server_that_had_time_to_spare() {
+        let mut samples = [rounds(&[400]), rounds(&[200])];
+        samples[1][0].busy_seconds = 0.25;
+        let text =
+            render(&[Comparison::new(&named("tcp-200"), None, &[Vanilla, Appliance], &samples)]);
+        assert!(text.starts_with("### Ordinary sockets, with a whole core\n"), "{text}");
+        let figures =
+            "| 400, 200 | **0.50** (0.50–0.50) | 2500.0, 1250.0 | 2.00 (2.00–2.00) | - | - |\n";
+        assert!(text.contains("| `tcp-200` † |") && text.ends_with(figures), "{text}");
+    }
+}

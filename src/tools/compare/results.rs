@@ -143,7 +143,8 @@ impl ServerResult {
             absent_share: median_of_some(&|sample| sample.outcome.absent_share()),
             hit_ratio: median_of_some(&|sample| sample.metrics.as_ref()?.hit_ratio(&[])),
             cpu_us_per_request: median(&Sample::cpu_us_per_request)?,
-            busy_share: median(&Sample::busy_share)?,
+            // A mean, because the kernel counts in hundredths of a second and a round may be short.
+            busy_share: samples.iter().map(Sample::busy_share).sum::<f64>() / samples.len() as f64,
             p50_us: median(&|sample| sample.outcome.microseconds(0.5))?,
             p99_us: median(&|sample| sample.outcome.microseconds(0.99))?,
             p999_us: median(&|sample| sample.outcome.microseconds(0.999))?,

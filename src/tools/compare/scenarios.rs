@@ -37,7 +37,7 @@ pub const GROUPS: [(&str, Sweep); 2] = [("sockets", Sweep::Sockets), ("clusters"
 pub const PUBLISHED_GROUP: &str = "published";
 /// The scenarios of docs/performance.md, with what it says of each. Neighbours share their keys
 /// where they can, so that those are stored once.
-const PUBLISHED: [(&str, &str); 24] = [
+const PUBLISHED: [(&str, &str); 23] = [
     ("quota-200", "200 connections, one set in 11"),
     ("quota-pipeline", "The same in pipelines of 16, on 16 connections"),
     ("quota-pipeline-gets", "Those pipelines without the sets"),
@@ -47,11 +47,10 @@ const PUBLISHED: [(&str, &str); 24] = [
     ("tcp-10000", "Gets on 10,000 connections in turn"),
     ("hits-80", "Gets over UDP"),
     ("tcp-latency", "Gets on 224 connections, in an open loop"),
-    ("tcp-single-miss", "One connection, one get at a time"),
+    ("tcp-single-miss", "One get at a time, of keys that seldom repeat"),
     ("multi-get-uncached", "Gets of 100 keys that seldom repeat"),
     ("multi-get-hot", "Gets of 100 popular keys"),
     ("tcp-hits-100", "Gets of 1,000 keys"),
-    ("tcp-sockets", "Gets of 1,000 keys on 64 connections"),
     ("tcp-reconnect", "A connection for each get"),
     ("get-10k", "Gets of 10 KiB"),
     ("set-10k", "Sets of 10 KiB"),

@@ -142,7 +142,8 @@ impl<'a> ServerUnderTest<'a> {
         check(&round.outcome)?;
         ensure!(round.outcome.answered > 0, "{} answered nothing", self.server);
         if let Some((appliance, scrape)) = &mut self.appliance {
-            let before = std::mem::replace(scrape, appliance.settled_scrape()?);
+            // The metrics lag a little, which is harmless because only their ratios are used.
+            let before = std::mem::replace(scrape, appliance.scrape()?);
             round.metrics = Some(scrape.since(&before));
         }
         if self.scenario.memcached_megabytes.is_some() {

@@ -6,7 +6,6 @@ use anyhow::Result;
 
 use super::{Namespace, Process};
 use crate::server::DEFAULT_METRICS;
-use crate::server::event_loop::TICK;
 use crate::server::metrics::{self, Scrape};
 
 pub struct Appliance<'a> {
@@ -51,8 +50,9 @@ impl<'a> Appliance<'a> {
     }
 
     /// Its metrics, once every thread has reported all that has happened so far.
+    #[cfg(feature = "internals")]
     pub fn settled_scrape(&self) -> Result<Scrape> {
-        std::thread::sleep(3 * TICK);
+        std::thread::sleep(3 * crate::server::event_loop::TICK);
         self.scrape()
     }
 }

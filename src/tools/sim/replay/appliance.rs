@@ -67,6 +67,7 @@ impl Appliance {
             }
             self.work.requests += 1;
             self.work.keys += request.len() as u64;
+            self.work.long_requests += u64::from(sent.max(received) > SEGMENT);
             self.work.extra_segments += [sent, received]
                 .map(|len| (len.saturating_sub(1) / SEGMENT) as u64)
                 .iter()
