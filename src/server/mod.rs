@@ -4,6 +4,7 @@
 //! queue-N   one for each queue, pinned: AF_XDP frames to the engine and back (xdp/)
 //! relay-N   one for each core in use: whatever comes through the kernel (relay/)
 //! backend   asks memcached how it is set up and who else is connected to it (backend_watch)
+//! host      revokes the permits of borrowed connections when the host changes (permits/)
 //! metrics   the HTTP routes (metrics/)
 //! main      adds up reports, follows the host and watches the queues (fast_path/)
 //! ```
@@ -22,6 +23,7 @@ mod fast_path;
 pub mod host;
 pub mod metrics;
 mod options;
+pub mod permits;
 pub mod preflight;
 pub mod relay;
 mod startup;
@@ -37,5 +39,6 @@ pub mod internals {
     pub use super::DEFAULT_METRICS;
     pub use super::host::interface::Interface;
     pub use super::metrics::{Scrape, get as http_get};
+    pub use super::permits::{Permit, Permits};
     pub use super::xdp::{BATCH, Frame, Responder};
 }

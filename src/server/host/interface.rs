@@ -16,7 +16,7 @@ use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, Rou
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::dump;
+use super::netlink::{Netlink, Request, dump};
 
 /// A VLAN tag as it is on the wire: its EtherType, then its id.
 pub type VlanTag = [u8; 4];
@@ -36,6 +36,13 @@ pub enum Kind {
         tag: VlanTag,
     },
     Other,
+}
+
+impl Kind {
+    /// Whether it passes frames to and from its members by rules that cannot be seen from here.
+    pub fn is_opaque(self) -> bool {
+        matches!(self, Self::Other | Self::Bridge { filters_vlans: true })
+    }
 }
 
 /// An interface at one moment.
@@ -61,6 +68,16 @@ pub struct Interface {
 impl Interface {
     pub fn all() -> io::Result<Vec<Self>> {
         dump(NETLINK_ROUTE, RouteNetlinkMessage::GetLink(LinkMessage::default()), Self::parse)
+    }
+
+    /// `None` if it has been removed.
+    pub fn get(index: u32) -> io::Result<Option<Self>> {
+        let mut header = [0; size_of::<libc::ifinfomsg>()];
+        header[4..8].copy_from_slice(&index.to_ne_bytes());
+        match Netlink::open(NETLINK_ROUTE, 0)?.ask(Request::new(libc::RTM_GETLINK, &header)) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            answer => Ok(Self::parse(&answer?)),
+        }
     }
 
     /// The named interface, or else the one that the default route uses.
@@ -169,6 +186,10 @@ pub fn addresses() -> io::Result<Vec<(u32, IpNet)>> {
         });
         Some((message.header.index, IpNet::new(ranked.min()?.1, message.header.prefix_len).ok()?))
     })
+}
+
+pub fn is_link_local(ip: IpAddr) -> bool {
+    matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local())
 }
 
 pub fn is_local(ip: IpAddr) -> io::Result<bool> {

@@ -1,12 +1,15 @@
-//! What the kernel knows of this machine: interfaces, sockets, firewall rules and privileges.
+//! What the kernel knows of this machine: interfaces, routes, sockets, security policy and privileges.
 //!
 //! Everything here looks at the calling thread's network namespace.
 
 pub mod ethtool;
 pub mod firewall;
 pub mod interface;
+pub mod ipsec;
 pub mod locality;
-mod netlink;
+pub mod neighbour;
+pub mod netlink;
 pub mod process;
+pub mod route;
 pub mod tcp;
 pub mod topology;

@@ -29,7 +29,7 @@ impl<'a> Topology<'a> {
                 return Err(format!("{name} has no member; add one, and start again"));
             }
             (_, []) => return Ok(vec![interface]),
-            (Kind::Other | Kind::Bridge { filters_vlans: true }, [member, ..]) => {
+            (kind, [member, ..]) if kind.is_opaque() => {
                 return Err(format!(
                     "{name} does not show which of its members' frames it accepts; if it takes all of one's, give `--interface {}`",
                     member.name
@@ -51,19 +51,31 @@ impl<'a> Topology<'a> {
         Ok(devices)
     }
 
-    /// The tags, outermost first, that a frame for `upper` has on the wire at `device`. `None` if
-    /// no frame gets from there to `upper`, as from a bond's backup.
-    pub fn tags(self, upper: &Interface, device: &Interface) -> Option<Vec<VlanTag>> {
-        if upper.index == device.index {
-            return Some(Vec::new());
+    /// The interfaces that a frame passes on its way from `device` up to `upper`, with both ends.
+    /// `None` if no frame gets there, as from a bond's backup.
+    pub fn path(self, upper: &'a Interface, device: u32) -> Option<Vec<&'a Interface>> {
+        if upper.index == device {
+            return Some(vec![upper]);
         }
         let mut active = self.below(upper).into_iter().filter(|lower| !lower.is_standby);
-        let mut tags = active.find_map(|lower| self.tags(lower, device))?;
-        if let Kind::Vlan { tag, .. } = upper.kind {
-            tags.push(tag);
-        }
-        Some(tags)
+        let mut path = active.find_map(|lower| self.path(lower, device))?;
+        path.push(upper);
+        Some(path)
     }
+
+    /// The tags, outermost first, that a frame for `upper` has on the wire at `device`.
+    pub fn tags(self, upper: &'a Interface, device: &Interface) -> Option<Vec<VlanTag>> {
+        self.path(upper, device.index).map(|path| tags_along(&path))
+    }
+}
+
+/// The tags, outermost first, that the interfaces of a [`Topology::path`] add.
+pub fn tags_along(path: &[&Interface]) -> Vec<VlanTag> {
+    let tags = path.iter().skip(1).filter_map(|interface| match interface.kind {
+        Kind::Vlan { tag, .. } => Some(tag),
+        _ => None,
+    });
+    tags.collect()
 }
 
 #[cfg(test)]
