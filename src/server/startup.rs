@@ -61,7 +61,7 @@ pub fn run(options: &Options) -> Result<()> {
         plan.interface,
         plan.devices,
         endpoints.clone(),
-        plan.firewall,
+        plan.kernel_policy,
         options,
         status.clone(),
         &mut threads,

@@ -85,7 +85,7 @@ fn jumbo_frames_keep_native_mode_and_get_through() {
 }
 
 #[test]
-fn a_lone_address_is_not_called_open_and_the_nic_is_left_alone_until_it_has_a_subnet() {
+fn a_lone_address_takes_no_udp_and_without_tcp_the_nic_is_left_alone_until_it_has_a_subnet() {
     let lab = lab!();
     let name = &lab.interface;
     for line in [
@@ -105,13 +105,40 @@ fn a_lone_address_is_not_called_open_and_the_nic_is_left_alone_until_it_has_a_su
     assert_eq!(read_by_workers(&named, &lab.client, "192.0.2.2:11211"), 40.0);
     drop(named);
 
-    let plain = appliance(&lab, "--user nobody");
+    let plain = appliance(&lab, "--user nobody --tcp-path relay");
     assert!(says_so(&plain.process.log()) && !has_program(&lab.server, name));
     assert_eq!(metric(&plain, "fast_path_open", &[]), 0.0);
     assert_eq!(read_by_workers(&plain, &lab.client, "192.0.2.2:11211"), 0.0);
     lab.server.run(&format!("ip address add 192.0.2.9/24 dev {name}")).unwrap();
     eventually("the fast path to open", || metric(&plain, "fast_path_open", &[]) == 1.0);
     assert_eq!(read_by_workers(&plain, &lab.client, "192.0.2.9:11211"), 40.0);
+}
+
+#[test]
+fn tcp_is_fast_on_a_firewalled_lone_address_with_a_small_mtu() {
+    let lab = lab!();
+    let name = &lab.interface;
+    for line in [
+        format!("ip address flush dev {name} scope global"),
+        format!("ip address add 192.0.2.2/32 dev {name}"),
+        format!("ip route add default via 192.0.2.1 dev {name} onlink"),
+        format!("ip link set {name} mtu 1280"),
+        "nft table inet t { chain c { type filter hook input priority 0 ; tcp dport 22 drop ; } ; }".into(),
+    ] {
+        lab.server.run(&line).unwrap();
+    }
+    lab.client.run(&format!("ip link set {name} mtu 1280")).unwrap();
+    let _memcached = custom_memcached(&lab.server, "", listens(LOOPBACK));
+    let (report, appliance) = (check(&lab, ""), appliance(&lab, ""));
+    assert!(report.contains("ok    fast path    open for TCP\n"), "{report}");
+    for text in [report, appliance.process.log()] {
+        assert!(!text.contains("relay serves") && !text.contains("--allow"), "{text}");
+    }
+    assert_eq!(metric(&appliance, "fast_path_open", &[]), 1.0);
+    let mut tcp = Tcp::connect(&lab.client, SERVER);
+    tcp.set("k", "v");
+    (0..100).for_each(|_| assert_eq!(tcp.ask("get k\r\n"), found("k", "v")));
+    assert_eq!(metric(&appliance, "tcp_connections", &[("path", "xdp")]), 1.0);
 }
 
 #[test]

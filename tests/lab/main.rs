@@ -17,6 +17,7 @@ mod monitoring;
 mod observability;
 mod operations;
 mod ordering;
+mod permits;
 mod restart;
 mod security;
 mod serving;

@@ -128,6 +128,14 @@ impl Device {
         Ok(())
     }
 
+    /// For when UDP may take the fast path. A NIC that refused the native modes is tried again.
+    pub fn allow_generic_mode(&mut self) {
+        if std::mem::replace(&mut self.limits.slowest, Mode::Generic) != Mode::Generic {
+            self.has_been_attached &=
+                self.mode().is_some() || self.status.state().health.step_downs > 0;
+        }
+    }
+
     /// A driver without XDP is no failure where only TCP is served, since the relay does that.
     pub fn start(&mut self) -> Result<()> {
         match self.attach() {

@@ -1,5 +1,5 @@
 //! The control thread's side of the fast path. It follows the interface, its addresses and the
-//! firewall, attaches to the NICs once something may take that path, and watches their queues.
+//! kernel's policy, attaches to the NICs once something may take that path, and watches their queues.
 
 mod device;
 
@@ -7,14 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use ipnet::IpNet;
 use tracing::{info, warn};
 
 use super::Options;
-use super::access::{Access, AccessPolicy};
+use super::access::{Access, AccessPolicy, KernelPolicy, Served};
 use super::backend::Endpoint;
-use super::host::firewall::Firewall;
-use super::host::interface::{self, Interface};
+use super::host::interface::Interface;
+use super::host::snapshot::Snapshot;
 use super::host::topology::Topology;
 use super::metrics::Status;
 use super::preflight::{DevicePlan, Placement};
@@ -26,25 +25,14 @@ pub struct FastPath {
     interface: Interface,
     devices: Vec<Device>,
     served: Served,
-    firewall: Firewall,
-    logged: Option<Result<Access, String>>,
+    kernel_policy: KernelPolicy,
+    /// The transports and UDP sources that the log last called open.
+    logged_open: Option<(&'static str, Option<String>)>,
+    /// The warnings that have been logged and still hold.
+    logged_warnings: Vec<String>,
     /// The devices under the interface at the last check.
     members: Option<Vec<u32>>,
     status: Arc<Status>,
-}
-
-/// What the flags and memcached say is to be served, and to whom.
-struct Served {
-    endpoints: Vec<Endpoint>,
-    takes_tcp: bool,
-    allow: Vec<IpNet>,
-}
-
-/// The interfaces and addresses at one moment.
-struct Snapshot {
-    interfaces: Vec<Interface>,
-    addresses: Vec<(u32, IpNet)>,
-    firewall: Option<String>,
 }
 
 impl FastPath {
@@ -53,7 +41,7 @@ impl FastPath {
         interface: Interface,
         devices: Vec<DevicePlan>,
         endpoints: Vec<Endpoint>,
-        firewall: Firewall,
+        kernel_policy: KernelPolicy,
         options: &Options,
         status: Arc<Status>,
         threads: &mut Threads,
@@ -62,12 +50,8 @@ impl FastPath {
         let share = (options.max_connections as usize).div_ceil(workers.max(1));
         let limits = Limits {
             connections: if options.workers_serve_tcp() { share } else { 0 },
-            // Generic mode would cost all traffic its GRO, and takes no TCP.
-            slowest: if endpoints.iter().any(|endpoint| endpoint.udp) {
-                Mode::Generic
-            } else {
-                Mode::Copy
-            },
+            // Generic mode costs all traffic its GRO and takes no TCP, so it waits until UDP is open.
+            slowest: Mode::Copy,
         };
         let devices = devices
             .into_iter()
@@ -75,13 +59,10 @@ impl FastPath {
         Ok(Self {
             interface,
             devices: devices.collect::<Result<_>>()?,
-            served: Served {
-                endpoints,
-                takes_tcp: options.workers_serve_tcp(),
-                allow: options.allow.clone(),
-            },
-            firewall,
-            logged: None,
+            served: Served::new(endpoints, options),
+            kernel_policy,
+            logged_open: None,
+            logged_warnings: Vec::new(),
             members: None,
             status,
         })
@@ -94,9 +75,16 @@ impl FastPath {
         mut placement: Option<&mut Placement>,
         threads: &mut Threads,
     ) -> Result<()> {
-        let snapshot = self.snapshot()?;
-        if self.served.policy(&snapshot, &self.interface).decide().is_ok() {
+        let policy = AccessPolicy {
+            served: &self.served,
+            host: &Snapshot::take()?,
+            interface: &self.interface,
+        };
+        if let Ok(access) = policy.decide(Some(&mut self.kernel_policy)) {
             for device in &mut self.devices {
+                if access.has_udp() {
+                    device.allow_generic_mode();
+                }
                 device.start()?;
                 placement
                     .iter_mut()
@@ -122,8 +110,8 @@ impl FastPath {
     /// To be called at even intervals. Fails if the interface is gone.
     pub fn check(&mut self) -> Result<()> {
         // A listing that changes kept interrupting is taken again at the next check.
-        let Ok(snapshot) = self.snapshot() else { return Ok(()) };
-        let (topology, name) = (Topology(&snapshot.interfaces), &self.interface.name);
+        let Ok(snapshot) = Snapshot::take() else { return Ok(()) };
+        let (topology, name) = (snapshot.topology(), &self.interface.name);
         let Some(interface) = topology.get(self.interface.index) else {
             bail!("the interface {name} was removed; start again once it is back");
         };
@@ -135,9 +123,12 @@ impl FastPath {
         self.interface = interface.clone();
         self.note_new_members(topology);
 
-        let policy = self.served.policy(&snapshot, interface);
-        let access = policy.decide();
+        let policy = AccessPolicy { served: &self.served, host: &snapshot, interface };
+        let access = policy.decide(Some(&mut self.kernel_policy));
         for device in &mut self.devices {
+            if access.as_ref().is_ok_and(Access::has_udp) {
+                device.allow_generic_mode();
+            }
             let now = topology.get(device.index());
             let filter = access
                 .as_ref()
@@ -147,34 +138,28 @@ impl FastPath {
             device.check(now, filter);
         }
         let is_open = self.devices.iter().any(Device::is_open);
-        if self.logged.as_ref() != Some(&access) {
-            match &access {
-                Ok(access) if is_open => {
-                    let sources: Vec<String> =
-                        access.allowed.iter().map(ToString::to_string).collect();
-                    info!(
-                        sources = sources.join(" "),
-                        transports = access.transports(),
-                        "the fast path is open"
-                    );
-                    access.left_out.iter().for_each(|why| warn!("{why}"));
-                }
-                Ok(_) => {}
-                Err(why) => warn!("nobody takes the fast path: {why}"),
-            }
-            self.logged = (is_open || access.is_err()).then_some(access);
-        }
+        self.log(access, is_open);
         self.publish(is_open);
         self.status.state().health.link_up = self.interface.is_up;
         Ok(())
     }
 
-    fn snapshot(&mut self) -> Result<Snapshot> {
-        Ok(Snapshot {
-            interfaces: Interface::all()?,
-            addresses: interface::addresses()?,
-            firewall: self.firewall.input_rules(),
-        })
+    /// Logs what has changed since the last check.
+    fn log(&mut self, access: Result<Access, String>, is_open: bool) {
+        let open = access.as_ref().ok().filter(|_| is_open);
+        let summary = open.map(|access| (access.transports(), access.udp_sources()));
+        if let Some((access, (transports, udp_sources))) = open.zip(summary.as_ref())
+            && summary != self.logged_open
+        {
+            info!(transports, udp_sources, remark = access.remark, "the fast path is open");
+        }
+        let warnings = match access {
+            Ok(access) => access.left_out,
+            Err(why) => vec![format!("nobody takes the fast path: {why}")],
+        };
+        let new = warnings.iter().filter(|warning| !self.logged_warnings.contains(warning));
+        new.for_each(|warning| warn!("{warning}"));
+        (self.logged_open, self.logged_warnings) = (summary, warnings);
     }
 
     fn note_new_members(&mut self, topology: Topology<'_>) {
@@ -200,19 +185,5 @@ impl FastPath {
         health.fast_path_open = is_open;
         health.mode = self.devices.iter().filter_map(Device::mode).max();
         health.stall = self.devices.iter().find_map(Device::stall);
-    }
-}
-
-impl Served {
-    fn policy<'a>(&'a self, snapshot: &'a Snapshot, interface: &'a Interface) -> AccessPolicy<'a> {
-        AccessPolicy {
-            topology: Topology(&snapshot.interfaces),
-            interface,
-            addresses: &snapshot.addresses,
-            endpoints: &self.endpoints,
-            takes_tcp: self.takes_tcp,
-            allow: &self.allow,
-            firewall: snapshot.firewall.as_deref(),
-        }
     }
 }

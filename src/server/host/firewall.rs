@@ -97,11 +97,6 @@ impl Firewall {
             .map(|((_, table, name), _)| format!("nftables table {table:?}, chain {name:?}"))
             .or_else(|| legacy().map(|(_, table)| format!("legacy iptables, table {table:?}")))
     }
-
-    pub fn input_rules(&mut self) -> Option<String> {
-        self.update();
-        self.rules(Effect::FiltersInput)
-    }
 }
 
 /// What a base chain of this family, hook and type can do.

@@ -11,5 +11,6 @@ pub mod neighbour;
 pub mod netlink;
 pub mod process;
 pub mod route;
+pub mod snapshot;
 pub mod tcp;
 pub mod topology;

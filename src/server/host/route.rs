@@ -13,7 +13,7 @@ pub const TCP: u8 = libc::IPPROTO_TCP as u8;
 pub const UDP: u8 = libc::IPPROTO_UDP as u8;
 
 /// The size of `rtmsg`, and of `fib_rule_hdr`, which starts with the same fields.
-const HEADER_LEN: usize = 12;
+pub const HEADER_LEN: usize = 12;
 // Attribute numbers from linux/rtnetlink.h and linux/fib_rules.h.
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP_TYPE: u16 = 21;

@@ -8,6 +8,7 @@ mod watch;
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -16,6 +17,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+use super::host::firewall::{Effect, Firewall};
 use super::host::interface::{Interface, Kind, VlanTag, is_link_local};
 use super::host::ipsec::Policies;
 use super::host::neighbour;
@@ -62,7 +64,6 @@ struct State {
 struct Host {
     interfaces: Vec<Interface>,
     policies: Policies,
-    /// The rules that select by something that a route lookup from here does not have.
     hidden_rules: Vec<Rule>,
 }
 
@@ -161,6 +162,19 @@ impl Permits {
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// The routing rules that select by something that a route lookup from here does not have.
+pub fn hidden_rules(firewall: &Firewall) -> io::Result<Vec<Rule>> {
+    // With this setting a connection keeps the mark that its SYN was given on the way in.
+    let inherits_marks = || {
+        let setting = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_fwmark_accept");
+        setting.is_ok_and(|setting| setting.trim() != "0")
+    };
+    let has_marks = || firewall.rules(Effect::Reroutes).is_some() || inherits_marks();
+    let mut rules = Rule::all()?;
+    rules.retain(|rule| rule.by_user || rule.by_mark && has_marks());
+    Ok(rules)
 }
 
 impl NextHop {

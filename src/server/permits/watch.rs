@@ -11,13 +11,13 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use super::{Host, Permits, State};
-use crate::server::host::firewall::{Effect, Firewall};
+use super::{Host, Permits, State, hidden_rules};
+use crate::server::host::firewall::Firewall;
 use crate::server::host::interface::{Interface, is_link_local};
 use crate::server::host::ipsec::Ipsec;
 use crate::server::host::neighbour;
 use crate::server::host::netlink::{Netlink, number};
-use crate::server::host::route::{self, Rule};
+use crate::server::host::route;
 
 const RTNLGRP_NEXTHOP: u32 = 32;
 const GROUPS: [u32; 9] = [
@@ -120,14 +120,8 @@ impl HostWatch {
 
     fn read_host(&self) -> Option<Host> {
         let policies = self.ipsec.policies()?.clone();
-        // With this setting a connection keeps the mark that its SYN was given on the way in.
-        let inherits_marks = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_fwmark_accept")
-            .is_ok_and(|setting| setting.trim() != "0");
-        let has_marks = inherits_marks || self.firewall.rules(Effect::Reroutes).is_some();
         let interfaces = Interface::all().ok()?;
-        let mut hidden_rules = Rule::all().ok()?;
-        hidden_rules.retain(|rule| rule.by_user || rule.by_mark && has_marks);
-        Some(Host { interfaces, policies, hidden_rules })
+        Some(Host { interfaces, policies, hidden_rules: hidden_rules(&self.firewall).ok()? })
     }
 }
 

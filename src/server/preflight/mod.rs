@@ -16,11 +16,10 @@ pub use findings::Findings;
 pub use memcached::{Backend, claim, handshake};
 pub use nic::{DevicePlan, Placement};
 
-use super::access::AccessPolicy;
-use super::host::firewall::Firewall;
-use super::host::interface::{self, Interface};
+use super::access::{AccessPolicy, KernelPolicy, Served};
+use super::host::interface::Interface;
 use super::host::process;
-use super::host::topology::Topology;
+use super::host::snapshot::Snapshot;
 use super::units::Bytes;
 use super::{Options, xdp};
 use crate::cache::{Config, Geometry};
@@ -38,7 +37,7 @@ pub struct Plan {
     /// None if nothing could ever take the fast path.
     pub devices: Vec<DevicePlan>,
     pub placement: Placement,
-    pub firewall: Firewall,
+    pub kernel_policy: KernelPolicy,
     /// Each relay thread's core, if cores were named.
     pub relays: Vec<Option<usize>>,
     pub max_connections: usize,
@@ -66,8 +65,7 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
         format!("{} holds {} small entries", Bytes(options.memory as u64), geometry.entries(16, 32))
     });
     findings.expect("memory", free_memory(options), |()| "enough is free".into());
-    let host =
-        findings.expect("interface", Host::read(options), |host| host.interface.name.clone());
+    let host = findings.expect("interface", read_host(options), |(_, chosen)| chosen.name.clone());
     let mut placement = findings.require("cores", Placement::new(options), |placement| {
         format!("{} can be used", placement.cores())
     });
@@ -76,42 +74,36 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
     let mut of_memcached = Findings::default();
     let backend = memcached::check(&mut of_memcached, options);
     let is_wanted = backend.as_ref().is_none_or(|backend| backend.has_fast_path(options));
-    let devices = host.as_ref().zip(placement.as_mut()).and_then(|(host, placement)| {
-        nic::check(
-            findings,
-            Topology(&host.interfaces),
-            &host.interface,
-            placement,
-            options,
-            is_wanted,
-        )
-    });
+    let devices =
+        host.as_ref().zip(placement.as_mut()).and_then(|((host, interface), placement)| {
+            nic::check(findings, host.topology(), interface, placement, options, is_wanted)
+        });
     findings.extend(of_memcached);
 
-    let mut firewall = check_firewall(findings, is_privileged);
-    let rules = firewall.as_mut().and_then(Firewall::input_rules);
-    let skipped = rules.as_ref().filter(|_| options.allow.is_empty()).map(|rules| {
-        format!("AF_XDP would skip {rules}; name the clients that may with `--allow CIDR`")
-    });
-    if firewall.is_some() {
-        findings.track("firewall", "no input rule would be skipped unasked", skipped);
+    let mut kernel_policy = read_kernel_policy(findings, is_privileged);
+    if let Some(policy) = &kernel_policy {
+        let has_udp = backend.iter().flat_map(|backend| &backend.endpoints).any(|end| end.udp);
+        let skipped = policy.skipped_rules().filter(|_| has_udp && options.allow.is_empty());
+        let skipped = skipped.map(|rules| {
+            format!("{rules}; name the clients whose UDP may skip them with `--allow CIDR`")
+        });
+        findings.track("firewall", "nobody gets past it unasked", skipped);
     }
-    if let (Some(host), Some(backend)) = (&host, &backend) {
-        let policy = AccessPolicy {
-            topology: Topology(&host.interfaces),
-            interface: &host.interface,
-            addresses: &host.addresses,
-            endpoints: &backend.endpoints,
-            takes_tcp: options.workers_serve_tcp(),
-            allow: &options.allow,
-            firewall: rules.as_deref(),
-        };
-        match policy.decide() {
-            Ok(access) => findings.track(
-                "fast path",
-                format!("open for {}", access.transports()),
-                access.left_out,
-            ),
+    if let (Some((host, interface)), Some(backend)) = (&host, &backend) {
+        let served = &Served::new(backend.endpoints.clone(), options);
+        match (AccessPolicy { served, host, interface }).decide(kernel_policy.as_mut()) {
+            Ok(access) => {
+                let remark = access.remark.map_or(String::new(), |remark| format!("; {remark}"));
+                findings.note(
+                    "fast path",
+                    format!("open for {}{remark}", access.transports()),
+                    None,
+                );
+                access
+                    .left_out
+                    .into_iter()
+                    .for_each(|why| findings.track("fast path", "", Some(why)));
+            }
             Err(why) => findings.track("fast path", "", Some(why)),
         }
     }
@@ -134,27 +126,19 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
     Some(Plan {
         geometry: geometry?,
         backend: backend?,
-        interface: host?.interface,
+        interface: host?.1,
         devices,
         placement: placement?,
-        firewall: firewall?,
+        kernel_policy: kernel_policy?,
         relays,
         max_connections: max_connections?,
         user,
     })
 }
 
-struct Host {
-    interface: Interface,
-    interfaces: Vec<Interface>,
-    addresses: Vec<(u32, ipnet::IpNet)>,
-}
-
-impl Host {
-    fn read(options: &Options) -> Result<Self> {
-        let interface = Interface::find(options.interface.as_deref())?;
-        Ok(Self { interface, interfaces: Interface::all()?, addresses: interface::addresses()? })
-    }
+fn read_host(options: &Options) -> Result<(Snapshot, Interface)> {
+    let interface = Interface::find(options.interface.as_deref())?;
+    Ok((Snapshot::take()?, interface))
 }
 
 fn kernel() -> Result<String> {
@@ -183,12 +167,13 @@ fn free_memory(options: &Options) -> Result<()> {
     Ok(())
 }
 
-fn check_firewall(findings: &mut Findings, is_privileged: bool) -> Option<Firewall> {
-    match Firewall::watch() {
-        Ok(firewall) => return Some(firewall),
+fn read_kernel_policy(findings: &mut Findings, is_privileged: bool) -> Option<KernelPolicy> {
+    match KernelPolicy::watch() {
+        Ok(policy) => return Some(policy),
         Err(error) if is_privileged => {
-            let failure: Result<()> =
-                Err(anyhow!("cannot read the firewall's rules ({error}); run as root"));
+            let failure: Result<()> = Err(anyhow!(
+                "cannot read the firewall's rules or the IPsec policies ({error}); run as root"
+            ));
             findings.expect("firewall", failure, |()| String::new());
         }
         Err(_) => findings.note(

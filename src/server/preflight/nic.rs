@@ -8,7 +8,6 @@ use nix::sys::resource::Resource;
 
 use super::Findings;
 use crate::server::Options;
-use crate::server::access::MIN_MTU;
 use crate::server::host::ethtool::Nic;
 use crate::server::host::interface::Interface;
 use crate::server::host::locality::{CorePicker, Locality};
@@ -69,8 +68,8 @@ pub(super) fn check(
         "up",
         (!interface.is_up).then(|| format!("down; run `ip link set {name} up`")),
     );
-    let too_small = (*mtu < MIN_MTU).then(|| format!("{mtu} is below the {MIN_MTU} that a full reply needs; run `ip link set {name} mtu 1500`"));
-    findings.track("MTU", mtu, too_small);
+    // If it is too small for UDP, the finding on the fast path says so.
+    findings.note("MTU", mtu, None);
     // If there are none, the finding on the fast path says why.
     let devices = topology.devices(interface).unwrap_or_default();
     let planned: Vec<Option<DevicePlan>> =
