@@ -212,7 +212,11 @@ fn a_containers_published_port_is_refused_and_its_namespace_works() {
             refused("");
             refused("--backend 127.0.0.1:11211");
             // With an address of its own to serve, it is a memcached elsewhere like any other.
-            let fronted = appliance(&lab, "--backend 127.0.0.1:11211 --listen 192.0.2.2:11311");
+            // The host has NAT rules, so UDP clients must be named.
+            let fronted = appliance(
+                &lab,
+                "--backend 127.0.0.1:11211 --listen 192.0.2.2:11311 --allow 192.0.2.1",
+            );
             Tcp::connect(&lab.client, "192.0.2.2:11311").set("k", "v");
             assert_eq!(read_by_workers(&fronted, &lab.client, "192.0.2.2:11311"), 40.0);
             drop(fronted);

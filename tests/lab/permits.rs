@@ -148,7 +148,10 @@ fn a_change_of_the_host_revokes_permits_and_new_ones_follow_the_kernel() {
             "ip route add 198.51.100.1 encap ip id 1 dst 192.0.2.1 via 192.0.2.1",
             "ip route delete 198.51.100.1",
         ),
-        ("ip rule add pref 9 ipproto tcp sport 11211 dport 4000 prohibit", "ip rule delete pref 9"),
+        (
+            "ip rule add pref 9 to 198.51.100.1 ipproto tcp sport 11211 dport 4000 prohibit",
+            "ip rule delete pref 9",
+        ),
         (
             &format!("ip xfrm policy add {inbound} {esp}"),
             &format!("ip xfrm policy delete {inbound}"),
@@ -212,4 +215,35 @@ fn on_a_bridge_only_the_port_that_leads_to_the_next_hop_gets_a_permit() {
     assert!(host.grant(NEIGHBOUR).is_none());
     host.run(&leads_to("NIC"));
     host.assert_revoked_by(&host.permit(NEIGHBOUR), "bridge link set dev NIC state 0");
+}
+
+#[test]
+fn lost_notifications_of_ipsec_end_all_permits_unless_the_policies_can_be_listed_again() {
+    let lab = lab!();
+    resolve(&lab);
+    let device = interface(&lab.server, &lab).index;
+    let grant = |permits: &Permits, peer: &str| permits.grant(device, SERVER, address(peer));
+    let opened = [true, false].map(|is_privileged| {
+        let (permits, watch) = lab.server.enter(Permits::open).unwrap();
+        (is_privileged, grant(&permits, REMOTE).unwrap(), permits, watch)
+    });
+    // Nobody reads the notifications yet, so the last one, which alone matters, is lost.
+    let policy =
+        |peer: &str| format!("xfrm policy update src {peer} dst 192.0.2.2 dir in action block\n");
+    let batch = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&batch, policy("203.0.113.1").repeat(30_000) + &policy("198.51.100.1")).unwrap();
+    lab.server.run(&format!("ip -batch {}", batch.path().display())).unwrap();
+    let [privileged, unprivileged] = opened.map(|(is_privileged, permit, permits, watch)| {
+        lab.server.enter(|| {
+            if !is_privileged {
+                drop_privileges();
+            }
+            std::thread::spawn(move || watch.run(|| ()).unwrap());
+        });
+        eventually("the revocation", || !permit.is_valid());
+        permits
+    });
+    eventually("a new permit", || grant(&privileged, NEIGHBOUR).is_some());
+    std::thread::sleep(std::time::Duration::from_millis(100));
+    assert!(grant(&privileged, REMOTE).is_none() && grant(&unprivileged, NEIGHBOUR).is_none());
 }

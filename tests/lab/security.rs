@@ -108,7 +108,7 @@ fn check_names_what_keeps_udp_in_the_kernel_and_allow_overrides_all_but_ipsec() 
     let cases: [(&str, &str, &[&str]); 15] = [
         (&chain("nat", "prerouting", "udp dport 9 redirect"), flush, &[closed, "NAT rules"]),
         (&chain("filter", "output", "udp sport 9 drop"), flush, &[closed, "output rules"]),
-        (&chain("nat", "postrouting", "masquerade"), flush, &[]),
+        (&chain("nat", "postrouting", "oifname != lo masquerade"), flush, &[]),
         (&chain("filter", "forward", "drop"), flush, &[]),
         ("ip route add blackhole 192.0.2.64/26", unroute, &[partly, part, "discards"]),
         ("ip route add 192.0.2.64/26 via 192.0.2.1", unroute, &[part, "gateway"]),
