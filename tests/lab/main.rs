@@ -12,6 +12,7 @@ mod differential;
 mod faults;
 mod fleet;
 mod hosts;
+mod like_linux;
 mod limits;
 mod monitoring;
 mod observability;
