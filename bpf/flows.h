@@ -1,20 +1,25 @@
-/* The TCP connections that the workers own: a table of fingerprints, which they write through a
- * mapping. src/server/xdp/flows.rs computes the same ones.
+/* The TCP connections that workers have borrowed, and the queues on which the others arrive. It is
+ * a table of fingerprints, shared through a mapping. src/server/xdp/flows.rs computes the same ones.
  */
 #pragma once
 
 #include "address.h"
 
-#define BUCKET_SLOTS 8
-/* Below each fingerprint is its owner, to whom any other worker passes a segment on. */
-#define QUEUE_BITS 10
+#define BUCKET_SLOTS 7
+/* An entry has the fingerprint in its upper half and a queue in its lowest bits. Between them is
+ * a number that only the worker reads.
+ */
+#define FINGERPRINT_AND_QUEUE 0xffffffff000003ffULL
 
 /* Secret, so that nobody can aim at a fingerprint or a bucket. */
 const volatile __u64 flow_key[11];
 const volatile __u32 bucket_mask;
 
 struct bucket {
-	__u64 entries[BUCKET_SLOTS];
+	/* Written by the workers. */
+	__u64 borrowed[BUCKET_SLOTS];
+	/* Written here: the last flow that went to the kernel. */
+	__u64 arrival;
 };
 
 struct {
@@ -25,10 +30,9 @@ struct {
 	__type(value, struct bucket);
 } flows SEC(".maps");
 
-enum flow_state { FLOW_OWNED, FLOW_HAS_ROOM, FLOW_NO_ROOM };
-
-static __always_inline enum flow_state flow_lookup(struct address source, struct address destination,
-						   __u16 source_port, __u16 destination_port)
+/* Whether this queue's worker has borrowed the flow. If not, notes that the flow arrives here. */
+static __always_inline int is_borrowed(struct address source, struct address destination,
+				       __u16 source_port, __u16 destination_port, __u32 queue)
 {
 	__u64 words[] = { source.high, source.low, destination.high, destination.low,
 			  (__u64)source_port << 32 | destination_port };
@@ -40,17 +44,15 @@ static __always_inline enum flow_state flow_lookup(struct address source, struct
 	hash = (hash ^ hash >> 32) * 0x9e3779b97f4a7c15;
 	__u32 index = (hash >> 32) & bucket_mask;
 	struct bucket *bucket = bpf_map_lookup_elem(&flows, &index);
-	enum flow_state state = FLOW_NO_ROOM;
+	__u64 entry = (hash | 1) << 32 | queue;
 
 	if (!bucket)
-		return state;
-	for (int i = 0; i < BUCKET_SLOTS; i++) {
-		__u64 fingerprint = bucket->entries[i] >> QUEUE_BITS;
-
-		if (fingerprint == (hash >> QUEUE_BITS | 1))
-			return FLOW_OWNED;
-		if (!fingerprint)
-			state = FLOW_HAS_ROOM;
-	}
-	return state;
+		return 0;
+	for (int i = 0; i < BUCKET_SLOTS; i++)
+		if ((bucket->borrowed[i] & FINGERPRINT_AND_QUEUE) == entry)
+			return 1;
+	/* A needless store would take the cache line from the cores that read it. */
+	if (bucket->arrival != entry)
+		bucket->arrival = entry;
+	return 0;
 }

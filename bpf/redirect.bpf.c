@@ -1,11 +1,11 @@
-/* Sends packets for a served address, from an allowed source, to their queue's AF_XDP socket: whole
- * UDP datagrams, and the segments of the workers' own TCP connections. All else passes untouched.
+/* Sends packets for a served address to their queue's AF_XDP socket: whole UDP datagrams from an
+ * allowed source, and the segments of the TCP connections that the queue's worker has borrowed. All
+ * else passes untouched.
  */
 #include <linux/if_ether.h>
 #include <linux/in.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
-#include <linux/tcp.h>
 #include <linux/udp.h>
 
 #include "address.h"
@@ -49,11 +49,11 @@ volatile __u32 generation;
 /* A cache line for each queue, which its worker maps. */
 struct queue {
 	__u64 seen, redirected;
-	/* Set by the worker while it wants no datagram, and no new connection. */
-	__u64 declines_udp, declines_tcp;
-	/* From the control thread to the worker. */
-	__u64 mtu, has_tso;
-	__u64 padding[2];
+	/* Set by the worker while it wants no datagram. */
+	__u64 declines_udp;
+	/* The value of `redirected` at which the socket's rings will be full. */
+	__u64 full_at;
+	__u64 padding[4];
 };
 
 struct {
@@ -103,33 +103,6 @@ __noinline int allowing_rule(__u32 bank, __u64 high, __u64 low)
 	return -1;
 }
 
-/* Whether the kernel would give this SYN to a listener, and has no connection with these ends. */
-static __always_inline int is_new_to_kernel(struct xdp_md *ctx, struct address source,
-					    struct address destination, struct udphdr *ports)
-{
-	struct bpf_sock_tuple tuple = {};
-	struct bpf_sock *socket;
-
-	if (address_is_v4(source)) {
-		tuple.ipv4.saddr = bpf_htonl(bpf_be64_to_cpu(source.low));
-		tuple.ipv4.daddr = bpf_htonl(bpf_be64_to_cpu(destination.low));
-		tuple.ipv4.sport = ports->source;
-		tuple.ipv4.dport = ports->dest;
-		socket = bpf_skc_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
-	} else {
-		__builtin_memcpy(tuple.ipv6.saddr, &source, sizeof(source));
-		__builtin_memcpy(tuple.ipv6.daddr, &destination, sizeof(destination));
-		tuple.ipv6.sport = ports->source;
-		tuple.ipv6.dport = ports->dest;
-		socket = bpf_skc_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
-	}
-	if (!socket)
-		return 0;
-	int is_listener = socket->state == BPF_TCP_LISTEN;
-	bpf_sk_release(socket);
-	return is_listener;
-}
-
 /* Puts back the tag that the NIC took off, so that the reply gets it. Fails before any change. */
 static __always_inline int push_tag(struct xdp_md *ctx, __u32 tag)
 {
@@ -143,6 +116,15 @@ static __always_inline int push_tag(struct xdp_md *ctx, __u32 tag)
 	words[2] = words[3];
 	words[3] = tag;
 	return 0;
+}
+
+static __always_inline int redirect(struct queue *queue, __u32 number)
+{
+	int action = bpf_redirect_map(&sockets, number, XDP_PASS);
+
+	if (action == XDP_REDIRECT)
+		__sync_fetch_and_add(&queue->redirected, 1);
+	return action;
 }
 
 SEC("xdp")
@@ -206,19 +188,16 @@ int xdp_cache(struct xdp_md *ctx)
 
 	int service = find_service(bank, destination.high, destination.low, protocol,
 				   bpf_ntohs(ports->dest));
-	if (service == NOT_SERVED || (protocol == IPPROTO_UDP && queue->declines_udp))
+	if (service == NOT_SERVED || (protocol == IPPROTO_UDP && queue->declines_udp) ||
+	    !bpf_map_lookup_elem(&sockets, &number))
 		return XDP_PASS;
 	if (service == SERVER && protocol == IPPROTO_TCP) {
-		struct tcphdr *tcp = (void *)ports;
-
-		if ((void *)(tcp + 1) > end)
+		/* A segment that finds no room reaches the worker through capture.bpf.c. */
+		if (!is_borrowed(source, destination, bpf_ntohs(ports->source), bpf_ntohs(ports->dest),
+				 number) ||
+		    queue->redirected >= queue->full_at)
 			return XDP_PASS;
-		enum flow_state flow = flow_lookup(source, destination, bpf_ntohs(tcp->source),
-						   bpf_ntohs(tcp->dest));
-		if (flow != FLOW_OWNED &&
-		    (flow == FLOW_NO_ROOM || !tcp->syn || tcp->ack || queue->declines_tcp ||
-		     !is_new_to_kernel(ctx, source, destination, ports)))
-			return XDP_PASS;
+		return redirect(queue, number);
 	}
 	__u64 index = (long)allowing_rule(bank, source.high, source.low);
 	barrier_var(index);
@@ -228,13 +207,9 @@ int xdp_cache(struct xdp_md *ctx)
 	__u32 tag = filter->rules[index].outer_tag;
 	barrier();
 	/* If the generation has moved, the filter may have been rewritten while it was read. */
-	if (generation != bank || stripped > 1 || !bpf_map_lookup_elem(&sockets, &number) ||
-	    (stripped == 1 && push_tag(ctx, tag)))
+	if (generation != bank || stripped > 1 || (stripped == 1 && push_tag(ctx, tag)))
 		return XDP_PASS;
-	int action = bpf_redirect_map(&sockets, number, XDP_PASS);
-	if (action == XDP_REDIRECT)
-		__sync_fetch_and_add(&queue->redirected, 1);
-	return action;
+	return redirect(queue, number);
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

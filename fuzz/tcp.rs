@@ -1,176 +1,194 @@
-//! A peer that sends any segments at any times, against a server that echoes.
+//! A peer that sends any segments at any times, against a worker's borrowed connection.
 
-use etherparse::{PacketBuilder, SlicedPacket, TcpOptionElement, TransportSlice};
-use xdp_cache::internals::{GSO_ROOM, Room, TcpStack, parse_segment};
+use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TcpOptionElement, TransportSlice};
+use xdp_cache::internals::{Route, TcpConnection, TcpState, parse_segment};
 
-/// A `virtio_net_hdr`.
-const GSO_HEADER: usize = 10;
-/// Close to where sequence numbers wrap.
+/// Both streams start close to where sequence numbers wrap.
 const FIRST: u32 = u32::MAX - 3000;
 const SYN: u8 = 1;
 const ACK: u8 = 2;
 const FIN: u8 = 4;
 const RST: u8 = 8;
-/// The server's application does not read, or closes.
-const STALL: u8 = 16;
-const CLOSE: u8 = 32;
+const SACK: u8 = 16;
+const OLD_TIMESTAMP: u8 = 32;
 
-/// Each step is eight bytes: flags, the distance of the sequence number and of the acknowledgement
-/// from the expected ones and a shift for each, the window, the length, and a pause.
+/// The first eight bytes choose the connection's options. Each step is then eight bytes: flags, how
+/// far the sequence number and the acknowledgement are from the expected ones, a shift for both,
+/// the window, the lengths of the segment and of the reply, and a pause.
 pub fn seeds() -> Vec<Vec<u8>> {
-    let step = |flags: u8, ahead: u8, len: u8, pause: u8| [flags, ahead, 7, 0, 0, 255, len, pause];
-    let opening = [step(SYN, 0, 0, 0), step(ACK, 0, 0, 0)].concat();
-    let rests = [
-        [
-            step(ACK, 0, 200, 1),
-            step(ACK, 9, 200, 0),
-            step(ACK | STALL, 0, 200, 31),
-            step(ACK, 0, 9, 0),
-            step(ACK | FIN | CLOSE, 0, 0, 28),
-            step(ACK, 0, 0, 0),
-        ]
-        .concat(),
-        [
-            step(ACK, 0, 240, 0).repeat(6),
-            step(ACK, 30, 240, 31).repeat(2),
-            step(ACK, 0, 240, 0).repeat(4),
-            step(SYN, 0, 0, 0).into(),
-            step(RST, 0, 0, 0).into(),
-        ]
-        .concat(),
+    let step = |flags: u8, ahead: i8, behind: i8, len: u8, pause: u8| {
+        [flags, ahead as u8, behind as u8, 4, 255, len, len, pause]
+    };
+    let plain = [step(ACK, 0, 0, 4, 20), step(ACK, 0, 0, 200, 28), step(ACK, 0, 0, 0, 0)];
+    let lossy = [
+        step(ACK, 0, 0, 240, 0),
+        step(ACK | SACK, 0, -100, 0, 24),
+        step(ACK, -9, -100, 20, 28),
+        step(ACK, 9, 0, 20, 29),
+        step(ACK | OLD_TIMESTAMP, 0, 0, 3, 0),
+        step(ACK | FIN, 0, 0, 3, 0),
+        step(RST, 0, 0, 0, 0),
     ];
-    // Leaves smoltcp with a segment that stays due however often it is sent.
-    let livelock = [
-        [1, 0, 7, 0, 0, 255, 0, 0],
-        [2, 0, 7, 0, 0, 255, 240, 0],
-        [2, 0, 7, 0, 0, 255, 240, 145],
-        [2, 0, 7, 4, 2, 255, 240, 0],
-        [2, 0, 7, 1, 0, 0, 34, 255],
-        [102, 102, 102, 102, 102, 102, 102, 102],
-        [102, 2, 0, 245, 0, 0, 255, 240],
-        [102, 102, 2, 0, 245, 0, 0, 255],
-    ];
-    let seeds = rests.map(|rest| [opening.clone(), rest].concat());
-    seeds.into_iter().chain([livelock.concat()]).collect()
+    let options = [[1, 1, 1, 7, 7, 255, 9, 0], [0, 0, 0, 0, 0, 90, 0, 0]];
+    let both = |options: [u8; 8]| {
+        [plain.as_flattened(), lossy.as_flattened()].map(|steps| [&options, steps, steps].concat())
+    };
+    options.into_iter().flat_map(both).collect()
 }
 
+/// Both streams have this byte at this sequence number.
 fn byte_at(sequence: u32) -> u8 {
-    (sequence.wrapping_mul(0x9e37_79b9) >> 24) as u8 | 1
+    (sequence.wrapping_mul(0x9e37_79b9) >> 24) as u8
 }
 
-#[derive(Default)]
-struct Server {
-    stack: TcpStack<Option<u32>>,
+fn stream(start: u32, len: usize) -> Vec<u8> {
+    (0..len as u32).map(|at| byte_at(start.wrapping_add(at))).collect()
+}
+
+/// A connection, and what an observer of its calls and frames knows of it.
+struct Observed {
+    connection: TcpConnection,
     now: u64,
-    /// What it last acknowledged, and the end of what it last sent.
-    acknowledged: Option<u32>,
-    sent_end: u32,
+    mss: usize,
+    /// The ends of what has been read, written and sent, and of what the peer has acknowledged.
+    read: u32,
+    written: u32,
+    sent: u32,
+    acknowledged: u32,
 }
 
-impl Server {
-    fn note(&mut self, frame: &[u8]) {
-        assert!(parse_segment(frame).is_some());
-        let Some(TransportSlice::Tcp(tcp)) = SlicedPacket::from_ethernet(frame).unwrap().transport
-        else {
-            panic!("not TCP")
-        };
-        if !tcp.rst() {
-            self.acknowledged = Some(tcp.acknowledgment_number());
-            let span = tcp.payload().len() as u32 + u32::from(tcp.syn() || tcp.fin());
-            self.sent_end = tcp.sequence_number().wrapping_add(span);
-        }
+impl Observed {
+    fn snapshot(&self) -> (TcpState, Vec<u8>, Vec<u8>) {
+        let (state, in_flight, unsent) = self.connection.export(self.now);
+        (state, in_flight.into(), unsent.into())
+    }
+
+    /// The kernel could carry on from here with both streams whole.
+    fn check_export(&self) {
+        let (state, in_flight, unsent) = self.snapshot();
+        assert_eq!((state.rcv_nxt, state.snd_una), (self.read, self.acknowledged));
+        let len = |from: u32, to: u32| to.wrapping_sub(from) as usize;
+        assert!(in_flight == stream(self.acknowledged, len(self.acknowledged, self.sent)));
+        assert!(unsent == stream(self.sent, len(self.sent, self.written)));
+        assert!(in_flight.len() + unsent.len() <= (10 * self.mss).min(state.snd_wnd as usize));
     }
 
     fn transmit(&mut self) {
-        let mut frames = Vec::new();
-        let send = |room: Room, write: &mut dyn FnMut(&mut [u8]) -> usize| {
-            let (start, size) = if room == Room::Gso { (GSO_HEADER, GSO_ROOM) } else { (0, 1792) };
-            let mut buffer = vec![0; size];
-            let len = write(&mut buffer);
-            assert!(room == Room::Gso || len <= 1514);
-            frames.push(buffer.get(start..len).unwrap_or_default().to_vec());
-            // A full buffer, in the smallest segments that a peer can ask for.
-            assert!(frames.len() < 3500);
-            true
-        };
-        self.stack.transmit(self.now, send, |_, _| {});
-        frames.iter().filter(|frame| !frame.is_empty()).for_each(|frame| self.note(frame));
+        let mut frames = 0;
+        while self.connection.has_frame(self.now) {
+            let mut frame = [0xaa; 1792];
+            let len = self.connection.transmit(&mut frame, 0, self.now);
+            let packet = SlicedPacket::from_ethernet(&frame[..len]).unwrap();
+            let Some(TransportSlice::Tcp(tcp)) = packet.transport else { panic!("not TCP") };
+            let (checksum, longest) = match packet.net.unwrap() {
+                NetSlice::Ipv4(ip) => {
+                    (tcp.calc_checksum_ipv4(ip.header().source(), ip.header().destination()), 1514)
+                }
+                NetSlice::Ipv6(ip) => {
+                    (tcp.calc_checksum_ipv6(ip.header().source(), ip.header().destination()), 1294)
+                }
+                other => panic!("{other:?}"),
+            };
+            let (start, payload) = (tcp.sequence_number(), tcp.payload());
+            assert_eq!((Ok(tcp.checksum()), tcp.acknowledgment_number()), (checksum, self.read));
+            assert!(tcp.ack() && !tcp.syn() && !tcp.fin() && !tcp.rst() && len <= longest);
+            assert!(payload.len() <= self.mss && payload == stream(start, payload.len()));
+            let offset = |sequence: u32| sequence.wrapping_sub(self.acknowledged);
+            assert!(offset(start) <= offset(self.sent), "it left a gap");
+            let end = offset(self.sent).max(offset(start) + payload.len() as u32);
+            self.sent = self.acknowledged.wrapping_add(end);
+            frames += 1;
+            assert!(frames <= 10, "more than an initial window");
+        }
+        self.check_export();
     }
 }
 
-/// Whatever is read is what was sent at that place, and a peer that falls silent is forgotten.
+/// Whatever is read or sent is the byte that belongs at its place, a refused segment changes
+/// nothing, and a silent peer has the connection given back.
 pub fn check(input: &[u8]) {
-    let mut server = Server::default();
-    if input.len() % 16 >= 8 {
-        server.stack.use_gso_from(2000);
-    }
-    for &[flags, ahead, ahead_shift, behind, behind_shift, window, len, pause] in
-        input.as_chunks().0
-    {
-        let distance = |count: u8, shift: u8| i32::from(count as i8).wrapping_shl(shift.into());
-        let sequence =
-            server.acknowledged.unwrap_or(FIRST).wrapping_add_signed(distance(ahead, ahead_shift));
+    let Some((options, steps)) = input.as_chunks::<8>().0.split_first() else { return };
+    let &[is_v6, has_timestamps, has_sack, snd_scale, rcv_scale, mss, rtt, _] = options;
+    let ends = match is_v6 & 1 {
+        0 => ["10.0.0.2:11211", "10.0.0.1:4000"],
+        _ => ["[2001:db8::2]:11211", "[2001:db8::1]:4000"],
+    };
+    let [local, peer] = ends.map(|end| ([2; 6], end.parse().unwrap()));
+    let mss = 36 + u16::from(mss) * 8;
+    let state = TcpState {
+        snd_una: FIRST,
+        snd_wnd: 20_000,
+        rcv_nxt: FIRST,
+        rcv_wnd: 3000,
+        snd_scale: snd_scale % 15,
+        rcv_scale: rcv_scale % 15,
+        peer_mss: mss,
+        mss,
+        has_sack: has_sack & 1 == 1,
+        timestamp: (has_timestamps & 1 == 1).then_some(u32::MAX - 9),
+        rtt_us: u32::from(rtt).pow(4),
+    };
+    let connection = TcpConnection::new(state, Route::between(local, peer, &[]).unwrap(), 0);
+    let (read, written, sent, acknowledged) = (FIRST, FIRST, FIRST, FIRST);
+    let mut own =
+        Observed { connection, now: 0, mss: mss.into(), read, written, sent, acknowledged };
+    for &[flags, ahead, behind, shift, window, len, reply_len, pause] in steps {
+        let distance = |count: u8| i32::from(count as i8).wrapping_shl(shift.into());
+        let sequence = own.read.wrapping_add_signed(distance(ahead));
+        let acknowledgement = own.sent.wrapping_add_signed(distance(behind));
+        let clock = ((own.now >> 20) as u32).wrapping_sub(u32::from(flags & OLD_TIMESTAMP));
+        let block = (acknowledgement.wrapping_add(9), acknowledgement.wrapping_add(99));
+        let mut options = vec![];
+        if state.timestamp.is_some() {
+            use TcpOptionElement::{Noop, Timestamp};
+            options.extend([Noop, Noop, Timestamp(clock, 0)]);
+        }
+        options.extend(
+            (flags & SACK != 0)
+                .then_some(TcpOptionElement::SelectiveAcknowledgement(block, [None; 3])),
+        );
         let ip = PacketBuilder::ethernet2([2; 6], [4; 6]).ipv4([10, 0, 0, 1], [10, 0, 0, 2], 9);
-        let mut tcp = ip.tcp(4000, 11211, sequence, u16::from(window) * 257);
-        if flags & SYN != 0 {
-            let options = [
-                TcpOptionElement::MaximumSegmentSize(u16::from(window) * 6),
-                TcpOptionElement::WindowScale(behind),
-                TcpOptionElement::SelectiveAcknowledgementPermitted,
-                TcpOptionElement::Timestamp(1, 0),
-            ];
-            tcp = tcp.syn().options(&options).unwrap();
-        }
-        if flags & ACK != 0 {
-            tcp = tcp.ack(server.sent_end.wrapping_add_signed(distance(behind, behind_shift)));
-        }
+        let mut tcp =
+            ip.tcp(4000, 11211, sequence, u16::from(window) * 257).options(&options).unwrap();
+        tcp = if flags & ACK != 0 { tcp.ack(acknowledgement) } else { tcp };
+        tcp = if flags & SYN != 0 { tcp.syn() } else { tcp };
         tcp = if flags & FIN != 0 { tcp.fin() } else { tcp };
         tcp = if flags & RST != 0 { tcp.rst() } else { tcp };
-        let payload: Vec<u8> =
-            (0..u32::from(len) * 6).map(|at| byte_at(sequence.wrapping_add(at))).collect();
         let mut frame = Vec::new();
-        tcp.write(&mut frame, &payload).unwrap();
+        tcp.write(&mut frame, &stream(sequence, usize::from(len) * 6)).unwrap();
 
-        let Some(segment) = parse_segment(&frame) else { continue };
-        frame.resize(1792, 0);
-        let (stack, now) = (&mut server.stack, server.now);
-        // Each connection keeps the sequence number of the next byte to be read, until a FIN:
-        // what a peer sends after that has no place in its stream.
-        let accept = |stack: &mut TcpStack<Option<u32>>| {
-            segment.is_opening.then(|| {
-                stack.accept(&frame, &segment, 1500, now, Some(sequence.wrapping_add(1)))
-            })?
-        };
-        let Some(id) = stack.find(&segment.flow).or_else(|| accept(stack)) else { continue };
-        let answer = stack.receive(id, &mut frame, &segment, now);
-        let connection = stack.get(id).unwrap();
-        let mut read = Vec::new();
-        while flags & STALL == 0 && connection.read(1000, |bytes| read.extend_from_slice(bytes)) {}
-        if let Some(next) = &mut connection.data {
-            for &byte in &read {
-                assert_eq!(byte, byte_at(*next));
-                *next = next.wrapping_add(1);
+        let (segment, before) = (&frame[parse_segment(&frame).unwrap().range()], own.snapshot());
+        match own.connection.receive(segment, own.now) {
+            Ok(bytes) => {
+                assert_eq!(flags & (SYN | ACK | FIN | RST), ACK);
+                assert!(bytes == stream(own.read, bytes.len()));
+                own.read = own.read.wrapping_add(bytes.len() as u32);
+                if own.snapshot().0.snd_una != own.acknowledged {
+                    own.acknowledged = acknowledgement;
+                }
             }
+            Err(_) => assert!(own.snapshot() == before),
         }
-        connection.data.take_if(|_| flags & FIN != 0);
-        connection.write(&read.repeat(3));
-        if flags & CLOSE != 0 && !connection.is_half_open() {
-            connection.close(now);
+        let reply = stream(own.written, usize::from(reply_len) * 20);
+        if own.connection.write(&<[&[u8]; 2]>::from(reply.split_at(reply.len() / 3))).is_ok() {
+            own.written = own.written.wrapping_add(reply.len() as u32);
         }
-        if answer > 0 {
-            assert!(answer <= 1514);
-            server.note(&frame[..answer]);
-        }
-        server.transmit();
-        server.now += 1 << (pause % 38);
-        server.transmit();
+        own.check_export();
+        own.transmit();
+        own.now += 1 << (pause % 32);
+        let _ = own.connection.run_timers(own.now);
+        own.transmit();
     }
-    for _ in 0..200 {
-        let Some(next) = server.stack.next_timer().filter(|_| server.stack.len() > 0) else {
-            break;
-        };
-        server.now = next.max(server.now + 3_000_000_000);
-        server.transmit();
+    // At most a delayed acknowledgement, a probe and two timeouts are left.
+    for _ in 0..4 {
+        if own.connection.deadline() == u64::MAX {
+            return assert_eq!(own.acknowledged, own.written, "it has stopped retransmitting");
+        }
+        own.now = own.now.max(own.connection.deadline());
+        if own.connection.run_timers(own.now).is_err() {
+            return;
+        }
+        own.transmit();
     }
-    assert_eq!((server.stack.len(), server.stack.half_open()), (0, 0));
+    panic!("a silent peer keeps it for ever");
 }

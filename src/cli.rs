@@ -68,6 +68,12 @@ enum Command {
         #[arg(long)]
         interface: String,
     },
+    /// The privileged child that moves a worker's TCP connections
+    #[command(hide = true)]
+    TcpHelper {
+        #[arg(long)]
+        user: Option<String>,
+    },
 }
 
 /// Gives each flag a variable: `XDP_CACHE_MAX_AGE`, or `XDP_CACHE_SIM_ENTRIES` for a command's.
@@ -134,6 +140,9 @@ fn run(cli: Cli) -> Result<(String, bool)> {
         Some(Command::Sim(options)) => sim::run(&options),
         Some(Command::Soak(options)) => soak::run(&options),
         Some(Command::Reflect { interface }) => reflector::run(&interface).map(|()| String::new()),
+        Some(Command::TcpHelper { user }) => {
+            server::tcp::run_helper(user.as_deref()).map(|()| String::new())
+        }
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut command(), "xdp-cache", &mut script);

@@ -34,7 +34,10 @@ pub mod internals {
     pub use crate::cache::internals::*;
     pub use crate::engine::internals::*;
     pub use crate::net::datagram::{Path, parse as parse_frame};
-    pub use crate::net::tcp::{GSO_ROOM, Room, Stack as TcpStack, parse as parse_segment};
+    pub use crate::net::tcp::{
+        Connection as TcpConnection, Flow, Route, State as TcpState, Unusual,
+        parse as parse_segment,
+    };
     pub use crate::protocol::internals::*;
     pub use crate::server::backend::internals::*;
     pub use crate::server::internals::*;

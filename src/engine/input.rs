@@ -52,10 +52,16 @@ impl Input {
         self.retained
     }
 
+    /// It holds nothing, and no part of an earlier request is still to come.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0 && self.skip == 0
+    }
+
     /// It has nothing, and the next bytes start a text command.
     #[inline]
     pub fn is_between_text_commands(&self) -> bool {
-        self.len() == 0 && self.skip == 0 && self.decoder.is_between_text_commands()
+        self.is_empty() && self.decoder.is_between_text_commands()
     }
 
     /// Whether the next request has been run before.

@@ -57,7 +57,7 @@ pub use session_table::{BySession, SessionId};
 pub use shared::{Shared, Timestamp};
 pub use stream::StreamInterest;
 
-use crate::protocol::Scratch;
+use crate::protocol::{Request, Scratch};
 use dispatch::{Caller, Dispatcher, Wait};
 use memory::Memory;
 use session::{Session, State};
@@ -192,6 +192,7 @@ impl Engine {
         let may_ask = !(overloaded && is_udp);
         while session.may_run(allowance) {
             if session.input.decoder.is_in_retrieval()
+                && !session.is_abandoned
                 && multi_get::run_keys(
                     &mut self.dispatcher,
                     &self.memory,
@@ -207,6 +208,10 @@ impl Engine {
                 (session.input.decoder, session.needs_input) = (decoder, true);
                 break;
             };
+            if session.is_abandoned && matches!(request, Request::Read(..) | Request::Tunnel(..)) {
+                session.input.advance(used, decoder);
+                continue;
+            }
             let mut caller = Caller {
                 id,
                 may_ask,

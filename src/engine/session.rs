@@ -59,6 +59,8 @@ pub struct Session {
     /// The input holds no whole request.
     pub needs_input: bool,
     pub input_ended: bool,
+    /// Its client can read no more, so only requests that may change something are run.
+    pub is_abandoned: bool,
     /// Bytes have arrived since it last ran.
     pub was_read: bool,
     /// It is in the queue for memory to receive the rest of a request into.
@@ -84,7 +86,7 @@ impl Session {
         let is_datagram = transport == Transport::Udp;
         (self.transport, self.input_ended, self.needs_input) = (transport, is_datagram, true);
         (self.input_paused, self.has_turn, self.active_at) = (false, false, now);
-        (self.sequence, self.window) = (0, FIRST_WINDOW);
+        (self.sequence, self.window, self.is_abandoned) = (0, FIRST_WINDOW, false);
         (self.progress.state, self.progress.reply_size) = (State::Running, 0);
         self.progress.replies.begin(is_datagram);
         self.input.begin();
@@ -125,6 +127,12 @@ impl Session {
             self.needs_input = false;
         }
         may_repeat
+    }
+
+    /// It waits for nothing but its client's next request.
+    #[inline]
+    pub fn is_settled(&self) -> bool {
+        matches!(self.progress.state, State::Running) && self.progress.replies.is_empty()
     }
 
     #[inline]

@@ -101,8 +101,8 @@ impl SessionTable {
 
     /// Starts loading a session, without looking at it.
     #[inline]
-    pub fn prefetch(&self, id: SessionId) {
-        let start = self.entries.as_ptr().wrapping_add(id.index()).addr();
+    pub fn prefetch(&self, index: usize) {
+        let start = self.entries.as_ptr().wrapping_add(index).addr();
         prefetch_range(start..start + size_of::<Entry>());
     }
 

@@ -4,7 +4,7 @@ use super::dispatch::{Caller, Ran};
 use super::memory::SMALL;
 use super::session::{Session, State};
 use super::{Cached, Counter, Engine, SessionId, Timestamp, Transport};
-use crate::protocol::{Ending, ReplyFormat, likely_key, lone_get, lone_get_reply};
+use crate::protocol::{Decoder, Ending, ReplyFormat, likely_key, lone_get, lone_get_reply};
 
 /// What a connection needs of its event loop, besides having its output sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -13,12 +13,28 @@ pub struct StreamInterest {
     /// There is room for more bytes from its tunnel.
     pub tunnel_input: bool,
     pub closing: bool,
+    /// Every request so far has been answered, and all the output has been taken.
+    pub is_settled: bool,
 }
 
 impl Engine {
     pub fn open_stream(&mut self) -> SessionId {
-        self.dispatcher.metrics.add(Counter::Connections);
+        self.resume_stream(Decoder::default())
+    }
+
+    /// Ends a session that is between requests and is owed nothing, so that another thread's engine
+    /// can resume it. Returns all that there is to know of it, or `None` if it is busy.
+    pub fn suspend_stream(&mut self, id: SessionId) -> Option<Decoder> {
+        let session = self.sessions.get(id)?;
+        let is_free = session.is_settled() && session.input.is_empty() && !session.input_ended;
+        let decoder = is_free.then_some(session.input.decoder)?;
+        self.close(id);
+        Some(decoder)
+    }
+
+    pub fn resume_stream(&mut self, decoder: Decoder) -> SessionId {
         let (id, session) = self.sessions.open(Transport::Tcp, self.now);
+        session.input.decoder = decoder;
         self.timers.watch_idling(id, session, self.now);
         if self.dispatcher.shared.backend_is_down() {
             self.abort(id);
@@ -26,14 +42,21 @@ impl Engine {
         id
     }
 
-    /// Starts loading a connection's state, for which input is about to come.
+    /// Says that a client can read no more. Its writes still run, and its reads are skipped.
+    pub fn abandon_stream(&mut self, id: SessionId) {
+        self.sessions.get(id).into_iter().for_each(|session| session.is_abandoned = true);
+        self.sessions.mark_ready(id);
+    }
+
+    /// Starts loading the session with this [`SessionId::index`], for which input is about to come.
     #[inline]
-    pub fn prefetch_stream(&self, id: SessionId) {
-        self.sessions.prefetch(id);
+    pub fn prefetch_stream(&self, index: usize) {
+        self.sessions.prefetch(index);
     }
 
     /// As [`Engine::stream_received`], with a short cut for the commonest input: one `get` of one
-    /// key from a client that is owed nothing. That runs at once, and a hit is offered to `write`.
+    /// key from a client that is owed nothing. That runs at once, and a hit is offered to `write`
+    /// in parts, which returns how many of their bytes it took.
     /// Returns whether it took the short cut, which leaves the connection's needs as they were.
     #[inline]
     pub fn stream_received_now(
@@ -41,7 +64,7 @@ impl Engine {
         id: SessionId,
         bytes: &[u8],
         now: Timestamp,
-        write: impl FnMut(&[u8]) -> usize,
+        write: impl FnOnce(&[&[u8]]) -> usize,
     ) -> bool {
         let has_run =
             lone_get(bytes).is_some_and(|get| self.run_lone_get(id, bytes, get, now, write));
@@ -60,12 +83,10 @@ impl Engine {
         line: &[u8],
         (key, cas): (&[u8], bool),
         now: Timestamp,
-        mut write: impl FnMut(&[u8]) -> usize,
+        write: impl FnOnce(&[&[u8]]) -> usize,
     ) -> bool {
         let is_idle = |session: &&mut Session| {
-            matches!(session.progress.state, State::Running)
-                && session.progress.replies.is_empty()
-                && session.input.is_between_text_commands()
+            session.is_settled() && session.input.is_between_text_commands()
         };
         let Some(session) = self.sessions.get(id).filter(is_idle) else { return false };
         (session.active_at, self.now) = (now, now);
@@ -83,20 +104,13 @@ impl Engine {
                 .map(|item| lone_get_reply(key.bytes, &item, cas, &mut self.reply)),
             Cached::Miss => None,
         };
-        if let Some(mut parts) = reply {
-            let mut written = 0;
-            for part in parts.iter_mut().take_while(|part| !part.is_empty()) {
-                let count = write(part);
-                (*part, written) = (&part[count..], written + count);
-                if !part.is_empty() {
-                    break;
-                }
-            }
-            let left: usize = parts.iter().map(|part| part.len()).sum();
+        if let Some(parts) = reply {
+            let written = write(&parts[..if parts[1].is_empty() { 1 } else { parts.len() }]);
+            let left = parts.iter().map(|part| part.len()).sum::<usize>() - written;
             if left > 0 {
                 session.progress.replies.push(|out| {
                     out.reserve(left);
-                    parts.iter().for_each(|part| out.extend_from_slice(part));
+                    append_rest(&parts, written, out);
                     Ending::Flush
                 });
             }
@@ -180,6 +194,7 @@ impl Engine {
                 && (session.needs_input || session.input.len() < read_ahead),
             tunnel_input: session.progress.replies.backlog() < self.memory.allowance().backlog,
             closing: session.is_finished(),
+            is_settled: session.is_settled(),
         }
     }
 
@@ -209,5 +224,14 @@ impl Engine {
             session.progress.state = State::Running;
         }
         matches!(session.progress.state, State::InTunnel(_))
+    }
+}
+
+/// Appends all but the first `skipped` bytes of `parts`.
+fn append_rest(parts: &[&[u8]], mut skipped: usize, out: &mut Vec<u8>) {
+    for part in parts {
+        let (done, rest) = part.split_at(skipped.min(part.len()));
+        skipped -= done.len();
+        out.extend_from_slice(rest);
     }
 }

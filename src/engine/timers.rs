@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::session::{Session, State};
+use super::session::Session;
 use super::{Counter, Engine, SessionId, Timestamp, Transport};
 
 /// Bytes of buffers that a quiet connection may keep.
@@ -73,9 +73,7 @@ impl Engine {
             let Some(session) = self.sessions.get(id) else { continue };
             session.timer = None;
             let quiet = now.since(session.active_at);
-            let is_idle = matches!(session.progress.state, State::Running)
-                && session.progress.replies.is_empty()
-                && !session.input_paused;
+            let is_idle = session.is_settled() && !session.input_paused;
             if quiet >= STALL_TIMEOUT && self.memory.is_held_up_by(session) {
                 self.dispatcher.metrics.add(Counter::DropMemory);
                 self.abort(id);

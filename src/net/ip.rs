@@ -16,7 +16,7 @@ pub const IPV4: usize = 20;
 pub const IPV6: usize = 40;
 /// The longest run of headers before UDP's or TCP's.
 pub const MAX_HEADERS: usize = ETHERNET + MAX_VLAN_TAGS * VLAN_TAG + IPV6;
-const HOP_LIMIT: u8 = 64;
+pub const HOP_LIMIT: u8 = 64;
 
 // Where a header has its pair of addresses or ports. In IP, UDP and TCP the source comes first.
 const MACS: usize = 0;
@@ -108,11 +108,6 @@ impl IpLayout {
         self.transport - self.ip == IPV6 as u32
     }
 
-    #[inline]
-    pub fn has_vlan_tag(self) -> bool {
-        self.ip != ETHERNET as u32
-    }
-
     #[inline(always)]
     pub fn address(self, frame: &[u8], end: End) -> IpAddr {
         let (ip, skip) = (self.ip as usize, end as usize);
@@ -133,13 +128,10 @@ impl IpLayout {
         u64::from(self.address_sum) + word(len)
     }
 
-    /// Whether `checksum`, which is part of `payload`, is right. So is one that a virtual device
-    /// has passed on as it was left for hardware to finish.
+    /// Whether `checksum`, which is part of `payload`, is right.
     #[inline(always)]
     pub fn verifies(self, payload: &[u8], checksum: u16) -> bool {
-        let pseudo_header = self.pseudo_header(payload.len() as u16);
-        word(checksum) == u64::from(fold(pseudo_header))
-            || fold(pseudo_header + sum(payload)) == 0xffff
+        verifies(self.pseudo_header(payload.len() as u16), payload, checksum)
     }
 
     /// Swaps every source with its destination, ports included. VLAN tags stay.
@@ -172,6 +164,13 @@ impl IpLayout {
                 .copy_from_slice(&[0x45, 0, a, b, c, d, 0, 0, HOP_LIMIT, protocol.0, e, f]);
         }
     }
+}
+
+/// Whether `checksum`, which is part of `payload`, is right. So is one that a virtual device has
+/// passed on as it was left for hardware to finish.
+#[inline(always)]
+pub fn verifies(pseudo_header: u64, payload: &[u8], checksum: u16) -> bool {
+    word(checksum) == u64::from(fold(pseudo_header)) || fold(pseudo_header + sum(payload)) == 0xffff
 }
 
 /// The first `N` bytes of a frame, with zeroes for any that it lacks.

@@ -8,4 +8,4 @@ pub mod datagram;
 mod ip;
 pub mod tcp;
 
-pub use ip::Host;
+pub use ip::{Host, IPV4, IPV6};

@@ -9,6 +9,8 @@
 //! main      adds up reports, follows the host and watches the queues (fast_path/)
 //! ```
 //!
+//! Each worker also has a privileged child process, which moves TCP connections for it (tcp/).
+//!
 //! Every attachment is a BPF link, which goes with the process. The start does all that can fail
 //! before it touches a NIC, since that may reset the link, and no thread runs with privileges that
 //! `--user` drops. Steering begins before the first hit and ends after the last.
@@ -27,6 +29,7 @@ pub mod permits;
 pub mod preflight;
 pub mod relay;
 mod startup;
+pub mod tcp;
 mod threads;
 pub mod units;
 pub mod xdp;
@@ -40,5 +43,6 @@ pub mod internals {
     pub use super::host::interface::Interface;
     pub use super::metrics::{Scrape, get as http_get};
     pub use super::permits::{Permit, Permits};
-    pub use super::xdp::{BATCH, Frame, Responder};
+    pub use super::tcp::repair;
+    pub use super::xdp::{BATCH, Capture, Frame, Responder};
 }

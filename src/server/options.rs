@@ -14,13 +14,13 @@ use crate::server::xdp::Mode;
 
 pub const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9151);
 
-/// Where TCP from allowed sources ends.
+/// Who serves TCP.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
 pub enum TcpPath {
-    /// In the workers, which skips the kernel and its firewall
+    /// Workers borrow busy connections from the kernel
     #[default]
     Xdp,
-    /// In the kernel, as all other TCP does
+    /// Every connection stays in the kernel
     Relay,
 }
 
@@ -59,7 +59,7 @@ pub struct Options {
     /// The memcached to front: HOST:PORT or the path of a Unix socket [default: this host's --port]
     #[arg(long, value_name = "ADDR")]
     pub backend: Option<Address>,
-    /// Sources that may take the fast path, by TCP or UDP, which skips the firewall [default: the interface's subnets, or nobody if there are input rules]
+    /// Sources that may take the fast path; their UDP skips the firewall [default: for TCP, whoever the kernel admits; for UDP, the interface's subnets unless a rule could apply]
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = parse_network)]
     pub allow: Vec<IpNet>,
     /// UDP reply bytes a second for each source address, such as 10M [default: no limit]
@@ -74,9 +74,12 @@ pub struct Options {
     /// How frames reach the workers
     #[arg(long, value_name = "MODE", value_enum, default_value_t)]
     pub xdp_mode: Mode,
-    /// Where TCP from allowed sources ends
+    /// Who serves TCP
     #[arg(long, value_name = "PATH", value_enum, default_value_t)]
     pub tcp_path: TcpPath,
+    /// Short replies in a row after which a worker borrows a connection
+    #[arg(long, value_name = "N", default_value_t = 16)]
+    pub borrow_after: u16,
     /// Spin instead of sleeping: lower latency for a whole core a queue
     #[arg(long)]
     pub busy_poll: bool,

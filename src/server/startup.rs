@@ -17,9 +17,12 @@ use super::event_loop::{ConnectionLimit, Context, TICK};
 use super::fast_path::FastPath;
 use super::host::process;
 use super::metrics::{self, Status};
+use super::permits::Permits;
 use super::preflight::{self, Backend};
 use super::relay::{Listeners, Relay, Steering};
+use super::tcp::{Directory, Sockets};
 use super::threads::Threads;
+use super::xdp::Borrowing;
 use super::{DEFAULT_METRICS, Options, control};
 use crate::cache::Table;
 use crate::engine::{ReplyLimiter, Shared};
@@ -51,19 +54,27 @@ pub fn run(options: &Options) -> Result<()> {
         reports,
         started: Instant::now(),
         unhealthy_links: 0.into(),
-        connections: ConnectionLimit::new(options.max_connections as usize),
+        connections: ConnectionLimit::new(plan.max_connections),
     });
     let status =
         Arc::new(Status::new(context.clone(), plan.interface.name.clone(), plan.relays.len()));
 
     let mut threads = Threads::default();
+    let (directory, (permits, host_watch)) =
+        (Arc::new(Directory::new(options.allow.clone())), Permits::open()?);
+    threads.add("host".into(), None, {
+        let directory = directory.clone();
+        move || host_watch.run(|| directory.wake_all())
+    });
+    let (borrow_after, user) = (options.borrow_after, options.user.clone());
+    let borrowing = Borrowing { directory: directory.clone(), permits, borrow_after, user };
     let mut fast_path = FastPath::new(
         plan.interface,
         plan.devices,
         endpoints.clone(),
         plan.kernel_policy,
         options,
-        status.clone(),
+        (status.clone(), borrowing.into()),
         &mut threads,
     )?;
     let listeners =
@@ -81,15 +92,15 @@ pub fn run(options: &Options) -> Result<()> {
         move |is_down| steering.refuse(is_down)
     });
     for (number, (listeners, &core)) in listeners.into_iter().zip(&plan.relays).enumerate() {
-        let max_connections = plan.max_connections.div_ceil(plan.relays.len());
-        let relay = Relay::new(context.clone(), number, listeners, max_connections)?;
+        let sockets = Sockets::new(directory.clone(), None, borrow_after);
+        let relay = Relay::new(context.clone(), number, listeners, sockets)?;
         threads.add(format!("relay-{number}"), core, move || Ok(relay.run()?));
     }
     let watch = BackendWatch::new(probe, &settings, steered, options, status.clone())?;
     threads.add("backend".into(), None, move || watch.run());
 
     fast_path.start(options.queues.is_none().then_some(&mut plan.placement), &mut threads)?;
-    plan.user.as_ref().map(process::become_user).transpose()?;
+    plan.user.as_ref().map(|user| process::keep_only(&[], Some(user))).transpose()?;
     let failures = threads.start()?;
     findings.warnings().for_each(|warning| warn!("{warning}"));
     let mode = status.state().health.mode;

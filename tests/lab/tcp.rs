@@ -1,64 +1,38 @@
-//! TCP that ends in the workers, against Linux clients.
+//! Which connections the workers borrow, and what becomes of them. `like_linux` compares their
+//! behaviour with bare memcached's.
 
 use std::io::{ErrorKind, Read};
-use std::net::Shutdown;
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
+use nix::unistd::Pid;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
+use crate::like_linux::{expect, get, store, value};
 use crate::support::*;
 
-/// The connections that the workers have accepted, and the relay.
-fn accepted(appliance: &Appliance) -> [f64; 2] {
+fn by_path(appliance: &Appliance, name: &str) -> [f64; 2] {
     let scrape = appliance.settled_scrape().unwrap();
-    ["xdp", "relay"].map(|path| scrape.sum("tcp_accepted_total", &[("path", path)]))
+    ["xdp", "relay"].map(|path| scrape.sum(name, &[("path", path)]))
 }
 
+/// Reads `k` on each connection until so many are borrowed.
 #[track_caller]
-fn assert_accepted(appliance: &Appliance, expected: [f64; 2]) {
-    let total = |counts: [f64; 2]| counts[0] + counts[1];
-    eventually("the reports", || total(accepted(appliance)) >= total(expected));
-    assert_eq!(accepted(appliance), expected);
+pub fn borrow(appliance: &Appliance, clients: &mut [Tcp], count: usize) {
+    eventually("the connections to be borrowed", || {
+        for _ in 0..20 {
+            clients.iter_mut().for_each(|tcp| tcp.send("get k\r\n"));
+            clients.iter_mut().for_each(|tcp| expect(tcp, &found("k", "v")));
+        }
+        by_path(appliance, "tcp_connections")[0] == count as f64
+    });
 }
 
-fn kernel_count(namespace: &Namespace, name: &str) -> f64 {
-    let counts = namespace.run(&format!("nstat -asz {name}")).unwrap();
-    let count = |line: &str| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok();
-    counts.lines().find_map(count).unwrap()
-}
-
-/// A value in which no byte can stand in for another.
-fn value(len: usize) -> String {
-    (0..len / 8).map(|word| format!("{word:07x},")).collect()
-}
-
-#[test]
-fn allowed_sources_take_the_workers_with_udp_off_and_the_relay_keeps_the_rest() {
-    let lab = lab!();
-    lab.client.run(&format!("ip address add 203.0.113.1/32 dev {}", lab.interface)).unwrap();
-    let _memcached = custom_memcached(&lab.server, "", listens(LOOPBACK));
-    let ask_from = |source: &str, to: &str| {
-        let mut tcp = connect_from(&lab.client, source, to);
-        tcp.set("k", source);
-        (0..2).for_each(|_| assert_eq!(tcp.ask("get k\r\n"), found("k", source)));
-    };
-    for (arguments, paths) in [
-        ("", [2.0, 2.0]),
-        ("--tcp-path relay", [0.0, 4.0]),
-        ("--xdp-mode generic", [0.0, 4.0]),
-        ("--allow 203.0.113.1", [1.0, 3.0]),
-    ] {
-        let appliance = appliance(&lab, arguments);
-        ask_from("192.0.2.1:0", "192.0.2.2:11211");
-        ask_from("[2001:db8::1]:0", SERVER_V6);
-        ask_from("203.0.113.1:0", "192.0.2.2:11211");
-        Tcp::connect(&lab.server, LOOPBACK).set("k", "v");
-        assert_accepted(&appliance, paths);
-        assert_eq!(metric(&appliance, "hits_total", &[("transport", "tcp")]), 3.0);
-        assert_eq!(interface(&lab.server, &lab).xdp_program.is_some(), paths[0] > 0.0);
-        eventually("all to be closed", || metric(&appliance, "tcp_connections", &[]) == 0.0);
-    }
+fn borrowed(lab: &Lab, appliance: &Appliance, count: usize) -> Vec<Tcp> {
+    let mut clients: Vec<Tcp> = (0..count).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
+    clients[0].set("k", "v");
+    borrow(appliance, &mut clients, count);
+    clients
 }
 
 fn connect_from(namespace: &Namespace, source: &str, to: &str) -> Tcp {
@@ -72,129 +46,72 @@ fn connect_from(namespace: &Namespace, source: &str, to: &str) -> Tcp {
     Tcp(socket.into())
 }
 
-#[test]
-fn a_firewall_rule_that_comes_later_ends_the_workers_connections() {
-    let lab = lab!();
-    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
-    let mut tcp = Tcp::connect(&lab.client, SERVER);
-    tcp.set("k", "v");
-    lab.server.run("nft table inet filter { chain input { type filter hook input priority 0 ; udp dport 9 drop ; } ; }").unwrap();
-    eventually("the fast path to close", || metric(&appliance, "fast_path_open", &[]) == 0.0);
-    assert_eq!(tcp.ask("get k\r\n"), "");
-    assert_eq!(Tcp::connect(&lab.client, SERVER).ask("get k\r\n"), found("k", "v"));
-    assert_accepted(&appliance, [1.0, 1.0]);
+/// The appliance's child processes.
+fn helpers(appliance: &Appliance) -> Vec<Pid> {
+    let own = std::fs::read_to_string(appliance.process.proc("stat")).unwrap();
+    let parent = format!("\nPPid:\t{}\n", own.split(' ').next().unwrap());
+    let pids = std::fs::read_dir("/proc").unwrap().flatten();
+    let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
+    pids.filter(|&pid| status(pid).contains(&parent)).collect()
 }
 
-/// A second client on the server's subnet, behind `bad_link.py`.
-fn behind_bad_link(lab: &Lab, share: f64, mtu: usize) -> (Namespace, Process) {
-    let far = Namespace::new().unwrap();
-    far.connect(&lab.client, "far", 1).unwrap();
-    for line in [
-        "ethtool -K far tx off",
-        "ip address add 192.0.2.7/24 dev far",
-        "ip address add 2001:db8::7/64 dev far nodad",
-    ] {
-        far.run(line).unwrap();
-    }
-    let arguments = format!("tests/lab/bad_link.py far {} {share} {mtu}", lab.interface);
-    let link = lab.client.spawn("/usr/bin/python3", &arguments, None).unwrap();
-    eventually("the link", || link.log().contains("joined"));
-    (far, link)
+fn status(pid: Pid) -> String {
+    std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default()
 }
 
 #[test]
-fn values_of_a_megabyte_get_through_loss_and_reordering() {
+fn busy_connections_from_allowed_sources_are_borrowed_and_the_relay_keeps_the_rest() {
     let lab = lab!();
-    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
-    // So that the link is given segments, whichever way they are sent.
-    lab.server.run(&format!("ethtool -K {} tx off", lab.interface)).unwrap();
-    let ((far, _link), value) = (behind_bad_link(&lab, 0.05, 1500), value(1_000_000));
-    std::thread::scope(|scope| {
-        for to in ["192.0.2.2:11211", SERVER_V6] {
-            let (far, value) = (&far, &value);
-            scope.spawn(move || {
-                let mut tcp = Tcp::connect(far, to);
-                tcp.0.set_read_timeout(Some(6 * TIMEOUT)).unwrap();
-                tcp.set(to, value);
-                assert!(tcp.ask(format!("get {to}\r\n")) == found(to, value));
-            });
+    lab.client.run(&format!("ip address add 203.0.113.1/32 dev {}", lab.interface)).unwrap();
+    let _memcached = custom_memcached(&lab.server, "", listens(LOOPBACK));
+    for (arguments, count) in
+        [("", 3), ("--tcp-path relay", 0), ("--xdp-mode generic", 0), ("--allow 203.0.113.1", 1)]
+    {
+        let appliance = appliance(&lab, arguments);
+        let mut clients = [
+            connect_from(&lab.client, "192.0.2.1:0", "192.0.2.2:11211"),
+            connect_from(&lab.client, "[2001:db8::1]:0", SERVER_V6),
+            connect_from(&lab.client, "203.0.113.1:0", "192.0.2.2:11211"),
+            Tcp::connect(&lab.server, LOOPBACK),
+        ];
+        clients.iter_mut().for_each(|tcp| store(tcp, "k", "v"));
+        assert_eq!(by_path(&appliance, "tcp_connections"), [0.0, 4.0], "one request is too few");
+        borrow(&appliance, &mut clients, count);
+        for name in ["tcp_connections", "tcp_accepted_total"] {
+            assert_eq!(by_path(&appliance, name), [count as f64, (4 - count) as f64]);
         }
-    });
-    assert_accepted(&appliance, [2.0, 0.0]);
-    assert!(metric(&appliance, "tcp_retransmissions_total", &[("path", "xdp")]) > 20.0);
-    assert!(metric(&appliance, "tcp_gso_packets_total", &[]) > 0.0);
-}
-
-#[test]
-fn long_replies_leave_by_gso_and_shorter_ones_too_while_the_nic_has_tso() {
-    let lab = lab!();
-    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, "--user nobody"));
-    for (offloads, len, takes_gso) in [
-        ("on", 3000, false),
-        ("on", 10_000, true),
-        ("on", 1_000_000, true),
-        ("off", 10_000, false),
-        ("off", 100_000, true),
-    ] {
-        lab.server.run(&format!("ethtool -K {} tx {offloads}", lab.interface)).unwrap();
-        let value = value(len);
-        Tcp::connect(&lab.server, LOOPBACK).set("k", &value);
-        for to in ["192.0.2.2:11211", SERVER_V6] {
-            // The appliance follows the NIC within a quarter of a second.
-            eventually(&format!("{len} bytes to {to} with offloads {offloads}"), || {
-                let before = metric(&appliance, "tcp_gso_packets_total", &[]);
-                let mut tcp = Tcp::connect(&lab.client, to);
-                (0..4).for_each(|_| assert!(tcp.ask("get k\r\n") == found("k", &value)));
-                (metric(&appliance, "tcp_gso_packets_total", &[]) - before >= 4.0) == takes_gso
-            });
-        }
+        assert_eq!(interface(&lab.server, &lab).xdp_program.is_some(), count > 0);
+        assert_eq!(helpers(&appliance).len(), if count > 0 { 2 } else { 0 });
+        drop(clients);
+        eventually("all to be closed", || metric(&appliance, "tcp_connections", &[]) == 0.0);
+        assert_eq!(metric(&appliance, "tcp_returns_total", &[("reason", "closing")]), count as f64);
     }
-    assert_eq!(accepted(&appliance)[1], 5.0);
-    assert_eq!(kernel_count(&lab.client, "TcpInCsumErrors"), 0.0);
 }
 
 #[test]
-fn long_replies_get_past_a_queueing_discipline_that_drops_everything() {
+fn a_connection_that_negotiated_ecn_stays_in_the_kernel() {
     let lab = lab!();
     let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
-    let (mut tcp, value) = (Tcp::connect(&lab.client, SERVER), value(100_000));
-    tcp.set("k", &value);
-    lab.server.run(&format!("tc qdisc add dev {} root pfifo limit 0", lab.interface)).unwrap();
-    assert!(tcp.ask("get k\r\n") == found("k", &value));
-    assert!(metric(&appliance, "tcp_retransmissions_total", &[("path", "xdp")]) > 0.0);
-    assert_eq!(metric(&appliance, "tcp_gso_packets_total", &[]), 0.0);
+    let plain = Tcp::connect(&lab.client, SERVER);
+    lab.client.run("sysctl net.ipv4.tcp_ecn=1").unwrap();
+    let mut clients = [Tcp::connect(&lab.client, SERVER), plain];
+    (0..200).for_each(|_| store(&mut clients[0], "k", "v"));
+    borrow(&appliance, &mut clients, 1);
+    assert_eq!(metric(&appliance, "tcp_borrows_total", &[]), 1.0);
 }
 
 #[test]
-fn a_path_that_drops_full_segments_still_carries_a_value() {
+fn a_quiet_connection_answers_keepalive_probes_and_then_goes_back() {
     let lab = lab!();
     let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
-    let ((far, _link), value) = (behind_bad_link(&lab, 0.0, 1280), value(100_000));
-    Tcp::connect(&lab.server, LOOPBACK).set("k", &value);
-    for to in ["192.0.2.2:11211", SERVER_V6] {
-        assert!(Tcp::connect(&far, to).ask("get k\r\n") == found("k", &value));
-    }
-    assert_accepted(&appliance, [2.0, 1.0]);
-}
-
-#[test]
-fn a_client_may_stop_reading_probe_and_half_close() {
-    let lab = lab!();
-    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
-    let (mut slow, mut idle, value) =
-        (Tcp::connect(&lab.client, SERVER), Tcp::connect(&lab.client, SERVER), value(1_000_000));
-    slow.set("k", &value);
-    let second = Duration::from_secs(1);
+    let (mut clients, second) = (borrowed(&lab, &appliance, 2), Duration::from_secs(1));
     let probes = TcpKeepalive::new().with_time(second).with_interval(second).with_retries(2);
-    socket2::SockRef::from(&idle.0).set_tcp_keepalive(&probes).unwrap();
-    slow.send("get k\r\n".repeat(12));
-    slow.0.shutdown(Shutdown::Write).unwrap();
-    std::thread::sleep(4 * second);
-    let mut replies = String::new();
-    slow.0.read_to_string(&mut replies).unwrap();
-    assert!(replies == found("k", &value).repeat(12));
-    assert_eq!(idle.ask("mn\r\n"), "MN\r\n");
-    assert_accepted(&appliance, [2.0, 0.0]);
+    socket2::SockRef::from(&clients[0].0).set_tcp_keepalive(&probes).unwrap();
+    eventually("the silent one to go back", || {
+        metric(&appliance, "tcp_returns_total", &[("reason", "expired")]) == 1.0
+    });
+    assert_eq!(by_path(&appliance, "tcp_connections"), [1.0, 1.0]);
+    clients.iter_mut().for_each(|tcp| get(tcp, "k", "v"));
 }
 
 #[test]
@@ -207,47 +124,83 @@ fn a_port_can_be_used_again_at_once_whichever_side_closed() {
             lab.client.run("ss -Htn state connected exclude time-wait").unwrap().is_empty()
         });
         let mut tcp = connect_from(&lab.client, "192.0.2.1:4000", "192.0.2.2:11211");
-        tcp.set("k", &round.to_string());
+        (0..30).for_each(|_| store(&mut tcp, "k", "v"));
         match round % 3 {
             0 => assert_eq!(tcp.ask("quit\r\n"), ""),
             1 => socket2::SockRef::from(&tcp.0).set_linger(Some(Duration::ZERO)).unwrap(),
             _ => {}
         }
     }
-    // A straggler makes no socket in the kernel, so none goes to the relay.
-    assert_accepted(&appliance, [30.0, 0.0]);
+    eventually("all to be closed", || metric(&appliance, "tcp_connections", &[]) == 0.0);
+    assert_eq!(metric(&appliance, "tcp_returns_total", &[("reason", "closing")]), 30.0);
 }
 
 #[test]
-fn clients_are_reset_at_once_by_a_stop_and_at_their_next_segment_by_a_kill() {
+fn clients_are_closed_by_a_stop_and_reset_after_a_kill_and_no_helper_is_left() {
     let lab = lab!();
     let _memcached = memcached(&lab);
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         let mut appliance = appliance(&lab, "");
-        let mut clients: Vec<Tcp> = (0..300).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
-        clients.iter_mut().for_each(|tcp| tcp.set("k", signal.as_str()));
-        assert_accepted(&appliance, [300.0, 0.0]);
+        let (mut clients, helpers) = (borrowed(&lab, &appliance, 300), helpers(&appliance));
+        // systemd and a terminal signal them all.
+        helpers.iter().for_each(|&pid| nix::sys::signal::kill(pid, Signal::SIGTERM).unwrap());
         appliance.process.signal(signal).unwrap();
         exit_code(&mut appliance.process);
         for tcp in &mut clients {
             if signal == Signal::SIGKILL {
                 tcp.send("mn\r\n");
+                assert_eq!(tcp.0.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
+            } else {
+                assert_eq!(tcp.0.read(&mut [0]).unwrap(), 0);
             }
-            assert_eq!(tcp.0.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
         }
-        assert_eq!(Tcp::connect(&lab.client, SERVER).ask("get k\r\n"), found("k", signal.as_str()));
+        get(&mut Tcp::connect(&lab.client, SERVER), "k", "v");
+        let is_gone = |&pid: &Pid| status(pid).is_empty() || status(pid).contains("zombie");
+        eventually("the helpers to exit", || helpers.iter().all(is_gone));
     }
+}
+
+#[test]
+fn only_the_helpers_keep_a_privilege_and_the_loss_of_one_ends_the_appliance() {
+    let lab = lab!();
+    let (_memcached, mut appliance) = (memcached(&lab), appliance(&lab, "--user nobody"));
+    let (mut clients, helpers) = (borrowed(&lab, &appliance, 1), helpers(&appliance));
+    store(&mut clients[0], "long", &value(100_000));
+    for &pid in &helpers {
+        // CAP_NET_ADMIN is bit 12, and CAP_NET_BIND_SERVICE bit 10.
+        for line in ["Uid:\t65534\t65534\t65534", "CapPrm:\t0000000000001400", "NoNewPrivs:\t1"] {
+            assert!(status(pid).contains(line), "{}", status(pid));
+        }
+    }
+    nix::sys::signal::kill(helpers[0], Signal::SIGKILL).unwrap();
+    assert_eq!(exit_code(&mut appliance.process), Some(1));
+    assert!(appliance.process.log().contains("moves its TCP connections has ended"));
+    get(&mut Tcp::connect(&lab.client, SERVER), "k", "v");
+}
+
+#[test]
+fn memcached_can_bind_its_port_again_while_connections_that_were_borrowed_linger() {
+    let lab = lab!();
+    let (first, mut appliance) = (memcached(&lab), appliance(&lab, ""));
+    let mut clients = borrowed(&lab, &appliance, 2);
+    store(&mut clients[0], "long", &value(100_000));
+    drop(first);
+    clients.iter_mut().for_each(|tcp| assert_eq!(tcp.read_until(b"\n"), b""));
+    let _second = memcached(&lab);
+    appliance.wait_for_readiness(200).unwrap();
+    Tcp::connect(&lab.client, SERVER).set("k", "v");
 }
 
 #[test]
 fn an_idle_connection_keeps_at_most_16_kib_whatever_it_has_moved() {
     const COUNT: u64 = 800;
     let lab = lab!();
-    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
+    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, "--borrow-after 0"));
     let busy = |len: usize| {
         let (mut tcp, value) = (Tcp::connect(&lab.client, SERVER), value(len));
-        tcp.set("k", &value);
-        assert!(tcp.ask("get k\r\n") == found("k", &value));
+        (0..4).for_each(|_| store(&mut tcp, "k", "v"));
+        store(&mut tcp, "k", &value);
+        get(&mut tcp, "k", &value);
         tcp
     };
     // Until the rings and each thread's own buffers have been touched.
@@ -260,15 +213,14 @@ fn an_idle_connection_keeps_at_most_16_kib_whatever_it_has_moved() {
         });
         std::mem::forget(idle);
     }
-    assert_accepted(&appliance, [(20 + 3 * COUNT) as f64, 0.0]);
+    assert!(metric(&appliance, "tcp_borrows_total", &[]) >= (3 * COUNT) as f64);
 }
 
 #[test]
-fn a_flood_of_syns_goes_to_the_kernel_and_bad_segments_harm_nobody() {
+fn syns_never_reach_a_worker_and_blind_segments_harm_nobody() {
     let lab = lab!();
     let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
-    let mut tcp = Tcp::connect(&lab.client, SERVER);
-    tcp.set("k", "v");
+    let mut clients = borrowed(&lab, &appliance, 1);
     let [from, to] = [&lab.client, &lab.server].map(|side| interface(side, &lab).mac.unwrap());
     let segment = |host: u8, port: u16, change: &dyn Fn(&mut etherparse::TcpHeader)| {
         let mut header = etherparse::TcpHeader::new(port, SERVER.port(), 7, 1000);
@@ -278,73 +230,69 @@ fn a_flood_of_syns_goes_to_the_kernel_and_bad_segments_harm_nobody() {
         ip.tcp_header(header).write(&mut frame, b"").unwrap();
         frame
     };
-
-    // Blind ones for the open connection.
-    let port = tcp.0.local_addr().unwrap().port();
-    let blind = [
-        segment(1, port, &|header| header.rst = true),
-        segment(1, port, &|header| (header.ack, header.fin) = (true, true)),
-    ];
-    let mut damaged = segment(9, 5, &|header| header.syn = true);
+    let port = clients[0].0.local_addr().unwrap().port();
+    let mut damaged = segment(1, port, &|header| header.ack = true);
     *damaged.last_mut().unwrap() ^= 1;
-    let contradictory = segment(9, 6, &|header| (header.syn, header.fin) = (true, true));
-    exchange_frames(&lab, &[&blind[..], &[damaged, contradictory]].concat());
-    assert_eq!(metric(&appliance, "drops_total", &[("reason", "malformed")]), 2.0);
-    assert_eq!(tcp.ask("get k\r\n"), found("k", "v"));
+    for blind in [
+        damaged,
+        segment(1, port, &|header| header.rst = true),
+        segment(1, port, &|header| header.syn = true),
+        segment(1, port, &|header| (header.ack, header.fin) = (true, true)),
+    ] {
+        exchange_frames(&lab, &[blind]);
+        borrow(&appliance, &mut clients, 1);
+    }
+    assert_eq!(metric(&appliance, "drops_total", &[("reason", "malformed")]), 1.0);
+    assert_eq!(metric(&appliance, "tcp_returns_total", &[]), 3.0);
 
     // From addresses that nobody has, so that no handshake ends.
     let flood: Vec<Vec<u8>> = (0..8000)
         .map(|n| segment(100 + (n % 100) as u8, 20_000 + n, &|header| header.syn = true))
         .collect();
     let before = metric(&appliance, "frames_redirected_total", &[]);
-    let overflow = || kernel_count(&lab.server, "TcpInSegs");
-    let segments_before = overflow();
     exchange_frames(&lab, &flood);
-    let taken = metric(&appliance, "frames_redirected_total", &[]) - before;
-    assert!(
-        (1024.0..7900.0).contains(&taken) && overflow() - segments_before >= 8000.0 - taken,
-        "{taken}"
-    );
-    assert_eq!(tcp.ask("get k\r\n"), found("k", "v"));
-    assert_eq!(Tcp::connect(&lab.client, SERVER).ask("get k\r\n"), found("k", "v"));
-    let served = accepted(&appliance)[0];
-    eventually("the workers to have room again", || {
-        Tcp::connect(&lab.client, SERVER).set("k", "v");
-        accepted(&appliance)[0] > served
-    });
+    assert_eq!(metric(&appliance, "frames_redirected_total", &[]), before);
+    get(&mut clients[0], "k", "v");
+    get(&mut Tcp::connect(&lab.client, SERVER), "k", "v");
 }
 
 #[test]
-fn past_a_workers_share_connections_go_to_the_relay_up_to_the_limit() {
+fn borrowed_connections_count_towards_the_limit() {
     let lab = lab!();
     let (_memcached, appliance) = (memcached(&lab), appliance(&lab, "--max-connections 40"));
-    let mut clients = Vec::new();
-    for port in 4000..4040 {
-        clients.push(connect_from(&lab.client, &format!("192.0.2.1:{port}"), "192.0.2.2:11211"));
-        clients.last_mut().unwrap().set("k", "v");
-    }
-    assert_eq!(
-        Tcp::connect(&lab.client, SERVER).read_until(b"\n"),
-        b"ERROR Too many open connections\r\n"
-    );
-    clients.iter_mut().for_each(|tcp| assert_eq!(tcp.ask("get k\r\n"), found("k", "v")));
-    eventually("the reports", || accepted(&appliance).iter().sum::<f64>() == 40.0);
-    assert!(accepted(&appliance)[0] >= 20.0);
+    let mut clients = borrowed(&lab, &appliance, 40);
+    let refusal = Tcp::connect(&lab.client, SERVER).read_until(b"\n");
+    assert_eq!(refusal, b"ERROR Too many open connections\r\n");
+    clients.pop();
+    eventually("a place", || Tcp::connect(&lab.client, SERVER).ask("mn\r\n") == "MN\r\n");
 }
 
 #[test]
-fn a_connection_goes_on_when_its_flow_moves_to_another_queue() {
+fn a_connection_follows_its_flow_to_another_queue_and_goes_on_if_that_has_no_worker() {
     let lab = lab!();
-    let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
-    let (mut tcp, value) = (Tcp::connect(&lab.client, SERVER), value(100_000));
-    // With one queue to send on, a veth delivers everything to its peer's first.
-    let mut others: Vec<Tcp> = (0..20).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
-    tcp.set("k", &value);
-    lab.client.run(&format!("ethtool -L {} tx 1", lab.interface)).unwrap();
-    let before = appliance.settled_scrape().unwrap();
-    others.iter_mut().for_each(|tcp| assert!(tcp.ask("get k\r\n") == found("k", &value)));
-    let gained = appliance.settled_scrape().unwrap().since(&before);
-    assert_eq!(gained.sum("frames_received_total", &[("queue", "1")]), 0.0);
-    let reads = ["hits_total", "misses_total"].map(|name| gained.sum(name, &[("queue", "1")]));
-    assert!(reads[0] + reads[1] > 0.0);
+    let _memcached = memcached(&lab);
+    // A veth delivers to the queue that its peer sends on, and this can be chosen for each core.
+    let use_queue = |queue: u32| {
+        for own in 0..2 {
+            let path = format!("class/net/{}/queues/tx-{own}/xps_cpus", lab.interface);
+            let cores = (1_u64 << std::thread::available_parallelism().unwrap().get().min(32)) - 1;
+            lab.client
+                .write_sysfs(&path, &format!("{:x}", if own == queue { cores } else { 0 }))
+                .unwrap();
+        }
+    };
+    for (queues, served_by) in [("0-1", 20.0), ("1", 0.0)] {
+        lab.client.run(&format!("ethtool -L {} tx 2", lab.interface)).unwrap();
+        use_queue(1);
+        let appliance = appliance(&lab, &format!("--queues {queues}"));
+        let mut clients = borrowed(&lab, &appliance, 20);
+        lab.client.run(&format!("ethtool -L {} tx 1", lab.interface)).unwrap();
+        eventually("every connection to be served where it now arrives", || {
+            let before = appliance.settled_scrape().unwrap();
+            (0..20).for_each(|_| clients.iter_mut().for_each(|tcp| get(tcp, "k", "v")));
+            let gained = appliance.settled_scrape().unwrap().since(&before);
+            assert_eq!(gained.sum("frames_received_total", &[("queue", "1")]), 0.0);
+            gained.sum("hits_total", &[("queue", "0")]) == 20.0 * served_by
+        });
+    }
 }

@@ -24,8 +24,20 @@ fn is_relay() -> bool {
     std::env::var("TCP_PATH").is_ok_and(|path| path == "relay")
 }
 
+fn is_on_both_paths() -> bool {
+    let thread = std::thread::current();
+    ON_BOTH_PATHS
+        .contains(&thread.name().and_then(|name| name.split("::").next()).unwrap_or_default())
+}
+
+/// These tests make few requests on a connection, so it is borrowed as soon and as often as can be.
 fn with_path(arguments: &str) -> String {
-    format!("{arguments}{}", if is_relay() { " --tcp-path relay" } else { "" })
+    let path = match (is_relay(), is_on_both_paths()) {
+        (true, _) => " --tcp-path relay",
+        (false, true) => " --borrow-after 0",
+        (false, false) => "",
+    };
+    format!("{arguments}{path}")
 }
 
 impl<'a> Appliance<'a> {
@@ -52,20 +64,25 @@ impl<'a> Appliance<'a> {
         let scrape = self.settled_scrape().unwrap();
         let [xdp, relay] =
             ["xdp", "relay"].map(|path| scrape.sum("tcp_accepted_total", &[("path", path)]));
-        // Loopback and overflow are the relay's on either path.
+        // Loopback is the relay's on either path, and a connection may end before it is borrowed.
+        let borrows = scrape.sum("tcp_borrows_total", &[]);
+        let tcp = ("transport", "tcp");
+        let hits =
+            scrape.sum("hits_total", &[tcp]) - scrape.sum("hits_total", &[tcp, ("queue", "relay")]);
         assert!(
-            if is_relay() { xdp == 0.0 } else { xdp > 0.0 || relay == 0.0 },
-            "{xdp} by the workers and {relay} by the relay"
+            match is_relay() {
+                true => xdp + borrows == 0.0,
+                false => (xdp > 0.0 || relay == 0.0) && (borrows > 0.0 || hits < 1000.0),
+            },
+            "{xdp} came by the workers and {relay} by the relay; {borrows} borrows and {hits} hits"
         );
     }
 }
 
 impl Drop for Appliance<'_> {
     fn drop(&mut self) {
-        let thread = std::thread::current();
-        let module = thread.name().and_then(|name| name.split("::").next()).unwrap_or_default();
         let is_running = matches!(self.process.exit_status(), Ok(None));
-        if ON_BOTH_PATHS.contains(&module) && is_running && !std::thread::panicking() {
+        if is_on_both_paths() && is_running && !std::thread::panicking() {
             self.assert_tcp_path();
         }
     }

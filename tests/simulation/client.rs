@@ -165,9 +165,10 @@ impl Client {
         if interest.input && !self.unsent.is_empty() {
             let count = limit.min(self.unsent.len()).min(engine.stream_read_size());
             let bytes: Vec<u8> = self.unsent.drain(..count).collect();
-            // Half of the connections are fed as a worker would, and the rest as the relay.
+            // Half of the connections are offered the short cut.
             if id.index().is_multiple_of(2) {
-                engine.stream_received_now(id, &bytes, now, |reply| {
+                engine.stream_received_now(id, &bytes, now, |parts| {
+                    let reply = parts.concat();
                     self.received.extend(reply.iter().take(limit));
                     limit.min(reply.len())
                 });

@@ -46,7 +46,6 @@ pub struct AccessPolicy<'a> {
 #[derive(Debug)]
 pub struct Access {
     mac: [u8; 6],
-    pub mtu: u32,
     tcp: Vec<SocketAddr>,
     udp: UdpAccess,
     /// Why the flags leave TCP to the relay, if they do.
@@ -106,7 +105,7 @@ impl<'a> AccessPolicy<'a> {
             left_out.extend(remark.map(String::from));
             return Err(left_out.join("; and "));
         }
-        Ok(Access { mac, mtu: home.mtu, tcp, udp, remark, left_out })
+        Ok(Access { mac, tcp, udp, remark, left_out })
     }
 
     /// What `device` is to redirect: nothing while its frames do not reach the interface.

@@ -7,11 +7,11 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 
 use anyhow::Result;
-use caps::{CapSet, Capability, CapsHashSet};
+use caps::Capability;
 use nix::sys::{prctl, wait};
 use nix::unistd::{self, ForkResult, Pid, User};
 
@@ -31,8 +31,10 @@ impl Resetter {
             ForkResult::Parent { child } => Ok(Self { socket, child }),
             ForkResult::Child => {
                 let served = std::panic::catch_unwind(|| {
-                    close_all_but(childs_socket.as_raw_fd())?;
-                    keep_only_net_admin(user)?;
+                    // SAFETY: the child never returns to the code that owns the other descriptors.
+                    unsafe { process::close_all_but(childs_socket.as_raw_fd()) }?;
+                    process::keep_only(&[Capability::CAP_NET_ADMIN], user)?;
+                    prctl::set_name(c"xdp-cache-reset")?;
                     serve(&childs_socket, connections)
                 });
                 // SAFETY: it takes no pointer. The parent's destructors must not run here.
@@ -59,36 +61,6 @@ impl Drop for Resetter {
         let _ = self.socket.shutdown(Shutdown::Both);
         let _ = wait::waitpid(self.child, None);
     }
-}
-
-/// The BPF links above all: they must go when the appliance does.
-fn close_all_but(kept: RawFd) -> io::Result<()> {
-    let open: Vec<RawFd> = std::fs::read_dir("/proc/self/fd")?
-        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-        .collect();
-    for descriptor in open.into_iter().filter(|&fd| fd != kept && fd > libc::STDERR_FILENO) {
-        // SAFETY: the child never returns to the code that owns the descriptor.
-        unsafe { libc::close(descriptor) };
-    }
-    Ok(())
-}
-
-fn keep_only_net_admin(user: Option<&User>) -> Result<()> {
-    if process::has(Capability::CAP_SETPCAP) {
-        caps::clear(None, CapSet::Bounding)?;
-    }
-    if let Some(user) = user.filter(|user| user.uid != unistd::geteuid()) {
-        prctl::set_keepcaps(true)?;
-        unistd::setgroups(&[])?;
-        unistd::setgid(user.gid)?;
-        unistd::setuid(user.uid)?;
-    }
-    caps::clear(None, CapSet::Inheritable)?;
-    for set in [CapSet::Effective, CapSet::Permitted] {
-        caps::set(None, set, &CapsHashSet::from([Capability::CAP_NET_ADMIN]))?;
-    }
-    prctl::set_name(c"xdp-cache-reset")?;
-    Ok(prctl::set_no_new_privs()?)
 }
 
 fn serve(mut socket: &UnixStream, connections: &[(SocketAddr, SocketAddr)]) -> Result<()> {

@@ -46,6 +46,10 @@ impl Poller {
         Ok(self.epoll.add(fd, interest.event(token))?)
     }
 
+    pub fn remove(&self, fd: impl AsFd) -> io::Result<()> {
+        Ok(self.epoll.delete(fd)?)
+    }
+
     /// Makes a system call only if `wanted` differs from `current`.
     #[inline]
     pub fn update(

@@ -16,7 +16,7 @@ pub const TOO_MANY_CONNECTIONS: &[u8] = b"ERROR Too many open connections\r\n";
 pub(super) const FIRST_TUNNEL_TOKEN: u64 = 1 << 48;
 const MAX_TUNNELS: usize = 32;
 
-/// `--max-connections`, over all threads.
+/// `--max-connections` or what the open-file limit allows, over all threads.
 pub struct ConnectionLimit {
     open: AtomicUsize,
     max: usize,
@@ -37,26 +37,19 @@ pub(super) struct Tunnel {
 }
 
 impl EventLoop {
-    pub fn is_full(&self) -> bool {
-        self.context.connections.open.load(Relaxed) >= self.context.connections.max
-    }
-
     /// `None` at the limit, when the client is to be sent [`TOO_MANY_CONNECTIONS`].
     pub fn open_stream(&mut self) -> Option<SessionId> {
         let limit = &self.context.connections;
         if limit.open.fetch_add(1, Relaxed) < limit.max {
+            self.engine.metrics().add(Counter::Connections);
             return Some(self.engine.open_stream());
         }
         limit.open.fetch_sub(1, Relaxed);
-        self.refuse_stream();
-        None
-    }
-
-    pub fn refuse_stream(&mut self) {
         self.engine.metrics().add(Counter::DropConnectionLimit);
         warn!(
             "a connection was refused: too many are open; raise --max-connections and the open-file limit"
         );
+        None
     }
 
     pub fn close_stream(&mut self, id: SessionId) {

@@ -10,21 +10,21 @@ use tracing::{info, warn};
 use crate::engine::Counter;
 use crate::server::Options;
 use crate::server::event_loop::Source;
-use crate::server::host::ethtool::{self, Nic};
+use crate::server::host::ethtool::Nic;
 use crate::server::host::interface::Interface;
 use crate::server::host::locality::Locality;
 use crate::server::metrics::Status;
 use crate::server::preflight::{DevicePlan, Placement};
 use crate::server::threads::Threads;
 use crate::server::xdp::{
-    Attachment, Command, Filter, Mode, NicSample, Sample, Service, Socket, StallDetector, Worker,
-    drivers,
+    Attachment, Borrowing, Command, Filter, Mode, NicSample, Sample, Service, Socket,
+    StallDetector, Worker, drivers,
 };
 
 /// Checks for which a queue has been stalled when `/readyz` fails, and when the NIC steps down.
 const NOT_READY_AFTER: u32 = 4;
 const STEP_DOWN_AFTER: u32 = 12;
-/// How long workers get to reset their connections and give their sockets back.
+/// How long workers get to give their connections and their sockets back.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
 
 struct WorkerHandle {
@@ -49,6 +49,7 @@ pub struct Device {
     locality: Locality,
     workers: Vec<WorkerHandle>,
     limits: Limits,
+    borrowing: Arc<Borrowing>,
     busy_poll: bool,
     is_mode_chosen: bool,
     has_been_attached: bool,
@@ -63,6 +64,7 @@ impl Device {
         plan: DevicePlan,
         options: &Options,
         limits: Limits,
+        borrowing: Arc<Borrowing>,
         status: Arc<Status>,
         threads: &mut Threads,
     ) -> Result<Self> {
@@ -78,6 +80,7 @@ impl Device {
             locality: plan.locality,
             workers: Vec::new(),
             limits,
+            borrowing,
             busy_poll: options.busy_poll,
             is_mode_chosen: options.xdp_mode != Mode::Auto,
             has_been_attached: false,
@@ -117,12 +120,15 @@ impl Device {
     fn add_worker(&mut self, queue: u32, core: usize, threads: &mut Threads) -> Result<()> {
         self.attachment.add_queue(queue, Some(core))?;
         let (state, context) = (self.attachment.queue_state(queue), self.status.context.clone());
+        let tcp = match self.limits.connections {
+            0 => None,
+            share => Some(self.borrowing.set_up(self.index(), state.clone(), core, share)?),
+        };
         let (number, (commands, inbox)) =
             (self.status.add_worker(queue, state.clone()), unbounded());
-        let connections = self.limits.connections;
         // Made on its own thread, so that its buffers are on its own node.
         threads.add(format!("queue-{queue}"), Some(core), move || {
-            Ok(Worker::new(context, number, state, connections, inbox)?.run()?)
+            Ok(Worker::new(context, number, state, tcp, inbox)?.run()?)
         });
         self.workers.push(WorkerHandle { source: Source::Worker(number), queue, core, commands });
         Ok(())
@@ -188,9 +194,8 @@ impl Device {
         let _ = worker.commands.send(Command::Serve(Box::new(socket)));
     }
 
-    /// `now` is the NIC, unless it has been removed; `access` is its filter and the MTU of replies, unless nobody
-    /// is allowed.
-    pub fn check(&mut self, now: Option<&Interface>, access: Option<(Filter, u32)>) {
+    /// `now` is the NIC, unless it has been removed; `access` is its filter, unless nobody is allowed.
+    pub fn check(&mut self, now: Option<&Interface>, access: Option<Filter>) {
         let Some(now) = now else {
             if self.mode().is_some() {
                 warn!(interface = self.interface.name, "the device was removed");
@@ -218,13 +223,9 @@ impl Device {
         } else {
             refusals.iter().for_each(|refusal| info!("{refusal}"));
         }
-        let (mut filter, mtu) = access.unwrap_or((Filter::default(), now.mtu));
+        let mut filter = access.unwrap_or_default();
         if self.mode() == Some(Mode::Generic) {
             filter.destinations.retain(|(.., service)| *service == Service::Udp);
-        }
-        let has_tso = ethtool::has_tso(&now.name);
-        for worker in &self.workers {
-            self.attachment.queue_state(worker.queue).set_link(mtu, has_tso);
         }
         self.set_filter(filter);
         self.watch();

@@ -18,7 +18,7 @@ use super::host::topology::Topology;
 use super::metrics::Status;
 use super::preflight::{DevicePlan, Placement};
 use super::threads::Threads;
-use super::xdp::Mode;
+use super::xdp::{Borrowing, Mode};
 use device::{Device, Limits};
 
 pub struct FastPath {
@@ -43,7 +43,7 @@ impl FastPath {
         endpoints: Vec<Endpoint>,
         kernel_policy: KernelPolicy,
         options: &Options,
-        status: Arc<Status>,
+        (status, borrowing): (Arc<Status>, Arc<Borrowing>),
         threads: &mut Threads,
     ) -> Result<Self> {
         let workers: usize = devices.iter().map(|device| device.workers.len()).sum();
@@ -53,9 +53,9 @@ impl FastPath {
             // Generic mode costs all traffic its GRO and takes no TCP, so it waits until UDP is open.
             slowest: Mode::Copy,
         };
-        let devices = devices
-            .into_iter()
-            .map(|plan| Device::new(plan, options, limits, status.clone(), threads));
+        let devices = devices.into_iter().map(|plan| {
+            Device::new(plan, options, limits, borrowing.clone(), status.clone(), threads)
+        });
         Ok(Self {
             interface,
             devices: devices.collect::<Result<_>>()?,
@@ -95,7 +95,7 @@ impl FastPath {
         Ok(())
     }
 
-    /// Lets the workers answer what they have taken, has them reset their connections, and detaches.
+    /// Lets the workers answer what they have taken, has them give their connections back, and detaches.
     pub fn stop(mut self, grace: Duration) {
         self.devices.iter_mut().for_each(Device::close);
         std::thread::sleep(grace);
@@ -130,11 +130,8 @@ impl FastPath {
                 device.allow_generic_mode();
             }
             let now = topology.get(device.index());
-            let filter = access
-                .as_ref()
-                .ok()
-                .zip(now)
-                .map(|(access, now)| (policy.filter(access, now), access.mtu));
+            let filter =
+                access.as_ref().ok().zip(now).map(|(access, now)| policy.filter(access, now));
             device.check(now, filter);
         }
         let is_open = self.devices.iter().any(Device::is_open);

@@ -8,7 +8,6 @@ use socket2::{Domain, Socket, Type};
 // From linux/ethtool.h.
 const GET_DRIVER_INFO: u32 = 0x03;
 const GET_RING_SIZES: u32 = 0x10;
-const GET_TSO: u32 = 0x1e;
 const GET_FLAGS: u32 = 0x25;
 const GET_HASH_FIELDS: u32 = 0x29;
 const GET_INDIRECTION_TABLE: u32 = 0x38;
@@ -79,11 +78,6 @@ impl Nic {
         let table = if self.indirection.is_empty() { &even } else { &self.indirection };
         table.iter().filter(|queue| !queues.contains(queue)).count() as f64 / table.len() as f64
     }
-}
-
-/// Whether TCP segmentation offload is on.
-pub fn has_tso(name: &str) -> bool {
-    ask(name, &[GET_TSO]).is_some_and(|answer| answer[1] != 0)
 }
 
 fn ask(name: &str, request: &[u32]) -> Option<Vec<u32>> {

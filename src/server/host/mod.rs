@@ -12,5 +12,6 @@ pub mod netlink;
 pub mod process;
 pub mod route;
 pub mod snapshot;
+pub mod socket_option;
 pub mod tcp;
 pub mod topology;

@@ -1,7 +1,10 @@
 //! This process's privileges, limits and cores.
 
+use std::os::fd::RawFd;
+
 use anyhow::{Context, Result, bail, ensure};
-use caps::{CapSet, Capability};
+use caps::{CapSet, Capability, CapsHashSet};
+use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{self, User};
 
@@ -47,24 +50,44 @@ pub fn user(name: &str) -> Result<User> {
     Ok(user)
 }
 
-/// Becomes `user`, for good and without capabilities. Capabilities belong to threads, so this must
-/// come before any is started.
-pub fn become_user(user: &User) -> Result<()> {
+/// Becomes `user` for good, if one is given, and gives up every capability but those of `kept`
+/// that it has. Capabilities belong to threads, so this must come before any is started.
+pub fn keep_only(kept: &[Capability], user: Option<&User>) -> Result<()> {
+    let kept: CapsHashSet = kept.iter().copied().filter(|&capability| has(capability)).collect();
     if has(Capability::CAP_SETPCAP) {
         caps::clear(None, CapSet::Bounding)?;
     }
-    if unistd::geteuid() != user.uid {
-        let changed = unistd::setgroups(&[])
+    if let Some(user) = user.filter(|user| user.uid != unistd::geteuid()) {
+        let changed = prctl::set_keepcaps(!kept.is_empty())
+            .and_then(|()| unistd::setgroups(&[]))
             .and_then(|()| unistd::setgid(user.gid))
             .and_then(|()| unistd::setuid(user.uid));
         changed.with_context(|| {
             format!("cannot become {:?}; start as root, or leave --user out", user.name)
         })?;
     }
-    for set in [CapSet::Ambient, CapSet::Inheritable, CapSet::Effective, CapSet::Permitted] {
-        caps::clear(None, set)?;
+    caps::clear(None, CapSet::Ambient)?;
+    caps::clear(None, CapSet::Inheritable)?;
+    caps::set(None, CapSet::Effective, &kept)?;
+    caps::set(None, CapSet::Permitted, &kept)?;
+    Ok(prctl::set_no_new_privs()?)
+}
+
+/// Closes what a child process has inherited, but for `kept` and the standard streams. BPF links
+/// and AF_XDP sockets must go when the appliance does.
+///
+/// # Safety
+/// Nothing may use or close any of the other descriptors afterwards.
+#[allow(unsafe_code, reason = "closes descriptors that it does not own")]
+pub unsafe fn close_all_but(kept: RawFd) -> std::io::Result<()> {
+    let open: Vec<RawFd> = std::fs::read_dir("/proc/self/fd")?
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+        .collect();
+    for descriptor in open.into_iter().filter(|&fd| fd != kept && fd > libc::STDERR_FILENO) {
+        // SAFETY: as the caller promises.
+        unsafe { libc::close(descriptor) };
     }
-    Ok(nix::sys::prctl::set_no_new_privs()?)
+    Ok(())
 }
 
 /// Raises a soft limit to the hard one, and returns it.

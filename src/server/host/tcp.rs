@@ -1,8 +1,8 @@
-//! The kernel's table of TCP sockets.
+//! The kernel's TCP sockets.
 
 use std::io;
+use std::mem::offset_of;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
 
 use netlink_packet_core::{NLM_F_ACK, Parseable};
 use netlink_packet_sock_diag::inet::{
@@ -12,9 +12,13 @@ use netlink_packet_sock_diag::{
     AF_INET, AF_INET6, IPPROTO_TCP, SockDiagDestroy, SockDiagMessage, TCP_LISTEN,
 };
 use netlink_sys::protocols::NETLINK_SOCK_DIAG;
+use socket2::Socket;
 
 use super::netlink::{self, Netlink};
+use super::socket_option;
 
+/// With megabytes queued in the kernel, a slow reader would seem to have stalled.
+const MAX_UNSENT: u32 = 128 << 10;
 const ANY_COOKIE: [u8; 8] = [0xff; 8];
 
 /// An address at which something on this host accepts connections to `port`, loopback for choice.
@@ -66,26 +70,43 @@ fn request(local: SocketAddr, peer: SocketAddr, states: StateFlags) -> InetReque
     }
 }
 
-/// The segments that the kernel has sent again on a connection.
-#[allow(unsafe_code, reason = "a socket option that no crate in use wraps")]
-pub fn retransmissions(socket: &impl AsRawFd) -> Option<u32> {
-    let mut len = size_of::<libc::tcp_info>() as libc::socklen_t;
-    // SAFETY: the structure is all integers, and the kernel writes at most `len` bytes of it.
-    unsafe {
-        let mut info: libc::tcp_info = std::mem::zeroed();
-        let result = libc::getsockopt(
-            socket.as_raw_fd(),
-            libc::IPPROTO_TCP,
-            libc::TCP_INFO,
-            (&raw mut info).cast(),
-            &mut len,
-        );
-        (result == 0).then_some(info.tcpi_total_retrans)
-    }
+/// Sets the options that a client's socket has. One that a listener accepts inherits them.
+pub fn configure(socket: &Socket) -> io::Result<()> {
+    socket.set_reuse_address(true)?;
+    socket.set_tcp_nodelay(true)?;
+    socket.set_keepalive(true)?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT)
 }
 
-/// How long the kernel lets a connection be idle before it probes the peer.
-pub fn keepalive_seconds() -> Option<u64> {
-    let setting = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_keepalive_time").ok()?;
-    setting.trim().parse().ok().filter(|&seconds| seconds > 0)
+/// A part of the kernel's `struct tcp_info`.
+pub struct Info {
+    pub state: u8,
+    pub options: u8,
+    pub snd_scale: u8,
+    pub rcv_scale: u8,
+    pub snd_mss: u32,
+    pub rtt_us: u32,
+    /// The segments that the kernel has sent again.
+    pub retransmissions: u32,
+    /// Whether the peer has acknowledged all that was written.
+    pub is_drained: bool,
+}
+
+pub fn info(socket: &Socket) -> io::Result<Info> {
+    const WORDS: usize = offset_of!(libc::tcp_info, tcpi_notsent_bytes) / 4 + 1;
+    let words: [u32; WORDS] = socket_option::get(socket, libc::IPPROTO_TCP, libc::TCP_INFO)?;
+    let word = |offset: usize| words[offset / 4];
+    let ([state, ..], [_, options, scales, _]) = (words[0].to_ne_bytes(), words[1].to_ne_bytes());
+    Ok(Info {
+        state,
+        options,
+        // C puts the first of two bit fields in the low bits, on a little-endian processor.
+        snd_scale: if cfg!(target_endian = "little") { scales & 15 } else { scales >> 4 },
+        rcv_scale: if cfg!(target_endian = "little") { scales >> 4 } else { scales & 15 },
+        snd_mss: word(offset_of!(libc::tcp_info, tcpi_snd_mss)),
+        rtt_us: word(offset_of!(libc::tcp_info, tcpi_rtt)),
+        retransmissions: word(offset_of!(libc::tcp_info, tcpi_total_retrans)),
+        is_drained: word(offset_of!(libc::tcp_info, tcpi_unacked)) == 0
+            && word(offset_of!(libc::tcp_info, tcpi_notsent_bytes)) == 0,
+    })
 }

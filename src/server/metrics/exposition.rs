@@ -26,6 +26,16 @@ const DROPS: [(&str, Counter); 13] = [
     ("kernel_other", KernelOther),
 ];
 
+const RETURNS: [(&str, Counter); 7] = [
+    ("closing", ReturnedClosing),
+    ("loss", ReturnedLoss),
+    ("window", ReturnedWindow),
+    ("long_value", ReturnedLong),
+    ("host_change", ReturnedHostChange),
+    ("moved", ReturnedMoved),
+    ("expired", ReturnedExpired),
+];
+
 /// Bucket bounds are 1 µs times powers of two, up to about 4 s.
 const BUCKETS: u32 = 23;
 
@@ -85,6 +95,54 @@ fn sum(reports: &[&Report], counter: Counter) -> u64 {
 
 fn escape(label: &str) -> String {
     label.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n")
+}
+
+fn add_tcp(page: &mut Page, threads: &BTreeMap<Source, Report>) {
+    let reports: Vec<&Report> = threads.values().collect();
+    let total = |counter: Counter| sum(&reports, counter);
+    let by_workers = |counter: Counter| {
+        let workers = reports.iter().filter(|report| matches!(report.source, Source::Worker(_)));
+        workers.map(|report| report.metrics.counters[counter]).sum::<u64>()
+    };
+    // One thread may open a connection and another close it, and they do not report at once.
+    let by_path = |xdp: u64, all: u64| {
+        [("xdp", xdp), ("relay", all.saturating_sub(xdp))]
+            .map(|(path, value)| (format!("{{path=\"{path}\"}}"), value))
+    };
+    let returns =
+        RETURNS.map(|(reason, counter)| (format!("{{reason=\"{reason}\"}}"), total(counter)));
+    let borrowed = total(Borrows) - returns.iter().map(|(_, count)| count).sum::<u64>();
+    let open = by_path(borrowed, total(Connections).saturating_sub(total(ConnectionsClosed)));
+    page.family(
+        "tcp_connections",
+        "gauge",
+        "Client connections that are open; xdp if borrowed.",
+        open,
+    );
+    for (name, help, xdp, all) in [
+        (
+            "tcp_accepted_total",
+            "Client connections accepted; xdp if they came by a worker's queue.",
+            total(ConnectionsByWorkers),
+            Connections,
+        ),
+        (
+            "tcp_retransmissions_total",
+            "Segments sent to clients again.",
+            by_workers(Retransmissions),
+            Retransmissions,
+        ),
+        ("tcp_resets_total", "Resets on clients' connections.", by_workers(Resets), Resets),
+    ] {
+        page.family(name, "counter", help, by_path(xdp, total(all)));
+    }
+    page.family(
+        "tcp_returns_total",
+        "counter",
+        "Borrowed connections given back to the kernel.",
+        returns,
+    );
+    page.single("tcp_gso_packets_total", "Always 0: the kernel sends long replies.", 0);
 }
 
 pub fn render(status: &Status) -> String {
@@ -171,21 +229,7 @@ pub fn render(status: &Status) -> String {
         );
     }
 
-    let by_path = |measure: &dyn Fn(&[&Report]) -> u64| {
-        [("xdp", false), ("relay", true)].map(|(path, is_relay)| {
-            let own = queues.iter().filter(|(queue, _)| (queue == "relay") == is_relay);
-            (format!("{{path=\"{path}\"}}"), own.map(|(_, reports)| measure(reports)).sum::<u64>())
-        })
-    };
-    let open = by_path(&|reports| sum(reports, Connections) - sum(reports, ConnectionsClosed));
-    page.family("tcp_connections", "gauge", "Client connections that are open.", open);
-    for (name, help, counter) in [
-        ("tcp_accepted_total", "Client connections accepted.", Connections),
-        ("tcp_retransmissions_total", "Segments sent to clients again.", Retransmissions),
-        ("tcp_resets_total", "Resets on clients' connections.", Resets),
-    ] {
-        page.family(name, "counter", help, by_path(&|reports| sum(reports, counter)));
-    }
+    add_tcp(&mut page, &state.threads);
     for (name, help, counter) in TOTALS {
         page.single(name, help, total.counters[*counter]);
     }
@@ -240,7 +284,7 @@ pub fn render(status: &Status) -> String {
         ("link_up", "1 while the interface has a link.", state.health.link_up.into()),
         (
             "fast_path_open",
-            "1 while some UDP can take the AF_XDP path.",
+            "1 while some TCP or UDP can take the AF_XDP path.",
             state.health.fast_path_open.into(),
         ),
         (

@@ -8,10 +8,9 @@ use nix::sys::socket::{setsockopt, sockopt};
 use socket2::{Domain, Socket, Type};
 
 use crate::server::backend::Endpoint;
+use crate::server::host::tcp;
 
 const BACKLOG: i32 = 4096;
-/// With megabytes queued in the kernel, a slow reader would seem to have stalled.
-const MAX_UNSENT: u32 = 128 << 10;
 const UDP_BUFFER: usize = 4 << 20;
 
 /// One thread's socket for each endpoint.
@@ -91,9 +90,7 @@ fn bind(address: &mut SocketAddr, udp: bool) -> io::Result<Socket> {
         setsockopt(&socket, sockopt::SndBufForce, &UDP_BUFFER)
             .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &UDP_BUFFER))?;
     } else {
-        socket.set_tcp_nodelay(true)?;
-        socket.set_keepalive(true)?;
-        socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
+        tcp::configure(&socket)?;
         socket.listen(BACKLOG)?;
     }
     Ok(socket)

@@ -1,9 +1,9 @@
 //! The relay: everything for memcached that comes through the kernel, TCP and UDP alike.
 //!
 //! An `sk_lookup` program steers that traffic here, so that the cache sees every write while
-//! memcached keeps its port. Each relay thread has its own socket for each endpoint.
+//! memcached keeps its port. Each relay thread has its own socket for each endpoint. It passes a
+//! busy TCP connection on to the worker that can borrow it.
 
-mod connections;
 mod datagrams;
 mod listen;
 mod steering;
@@ -17,16 +17,13 @@ pub use steering::Steering;
 
 use crate::engine::{Drained, Transport};
 use crate::server::event_loop::{Context, EventLoop, FIRST_TOKEN, Interest, Source};
-use connections::Connections;
+use crate::server::tcp::{FIRST_SOCKET_TOKEN, Sockets};
 use datagrams::Datagrams;
-
-/// Poller tokens from here on are clients' sockets, by their session's index.
-const FIRST_SESSION_TOKEN: u64 = 1 << 32;
 
 pub struct Relay {
     event_loop: EventLoop,
     listeners: Listeners,
-    connections: Connections,
+    sockets: Sockets,
     datagrams: Datagrams,
 }
 
@@ -35,18 +32,13 @@ impl Relay {
         context: Arc<Context>,
         number: usize,
         listeners: Listeners,
-        max_connections: usize,
+        sockets: Sockets,
     ) -> io::Result<Self> {
         let event_loop = EventLoop::new(context, Source::Relay(number))?;
         for (token, (_, socket)) in (FIRST_TOKEN..).zip(listeners.iter()) {
             event_loop.poller.add(socket, token, Interest::READ)?;
         }
-        Ok(Self {
-            event_loop,
-            listeners,
-            connections: Connections::new(max_connections),
-            datagrams: Datagrams::default(),
-        })
+        Ok(Self { event_loop, listeners, sockets, datagrams: Datagrams::default() })
     }
 
     /// Runs for the life of the process, unless the socket or the poller fails.
@@ -59,22 +51,24 @@ impl Relay {
                 let (token, readable) = event_loop.poller.event(index);
                 if event_loop.handle(token, readable, now) {
                     continue;
-                } else if token >= FIRST_SESSION_TOKEN {
-                    self.connections.handle(event_loop, token, readable);
+                } else if token >= FIRST_SOCKET_TOKEN {
+                    self.sockets.handle(event_loop, token, readable, now);
                 } else if readable {
                     let listener = (token - FIRST_TOKEN) as usize;
                     match self.listeners.get(listener) {
                         (endpoint, socket) if endpoint.udp => {
                             self.datagrams.receive(event_loop, listener, socket, now)
                         }
-                        (_, socket) => self.connections.accept(event_loop, socket, &self.listeners),
+                        (_, socket) => self
+                            .sockets
+                            .accept(event_loop, socket, |local| self.listeners.serves(local)),
                     }
                 }
             }
             let mut blocked = 0;
             for _ in 0..event_loop.engine.ready() {
                 match event_loop.engine.next_ready(now) {
-                    Some((id, Transport::Tcp)) => self.connections.serve(event_loop, id),
+                    Some((id, Transport::Tcp)) => self.sockets.serve(event_loop, id),
                     Some((id, Transport::Udp)) => {
                         blocked += usize::from(
                             self.datagrams.send(event_loop, id, &self.listeners, now)
@@ -86,7 +80,7 @@ impl Relay {
             }
             event_loop.time_hits(now);
             if event_loop.tick_is_due(now) {
-                self.connections.tick(event_loop);
+                self.sockets.tick(event_loop);
                 event_loop.tick(now, 0);
             }
             event_loop.flush(now);

@@ -7,9 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use clap::ValueEnum;
-use tracing::warn;
 
-use super::gso::GsoSocket;
 use super::redirector::{QueueState, Redirector};
 use super::socket::{Memory, UmemLayout};
 use super::{Filter, Socket, drivers};
@@ -57,8 +55,6 @@ struct Queue {
     number: u32,
     zero_copy: io::Result<Memory>,
     copy: io::Result<Memory>,
-    /// Goes with the socket for copy mode.
-    gso: Option<io::Result<GsoSocket>>,
 }
 
 pub struct Attachment {
@@ -67,7 +63,6 @@ pub struct Attachment {
     redirector: Redirector,
     nic: Nic,
     wanted: Mode,
-    serves_tcp: bool,
     queues: Vec<Queue>,
     /// Why each faster mode was refused, for the log.
     pub refusals: Vec<String>,
@@ -78,15 +73,7 @@ impl Attachment {
     pub fn new(interface: &Interface, nic: Nic, wanted: Mode, connections: usize) -> Result<Self> {
         let redirector =
             Redirector::load(connections, drivers::may_take_fragments(interface, &nic))?;
-        Ok(Self {
-            link: None,
-            redirector,
-            nic,
-            wanted,
-            serves_tcp: connections > 0,
-            queues: Vec::new(),
-            refusals: Vec::new(),
-        })
+        Ok(Self { link: None, redirector, nic, wanted, queues: Vec::new(), refusals: Vec::new() })
     }
 
     /// Attaches to the first `queues` of an interface, for the calling thread to serve.
@@ -106,7 +93,6 @@ impl Attachment {
         let allocate = || Queue {
             number,
             copy: Memory::new(UmemLayout::COPY),
-            gso: self.serves_tcp.then(GsoSocket::new),
             zero_copy: match self.wanted <= Mode::ZeroCopy {
                 true => Memory::new(zero_copy_layout(&self.nic)),
                 false => Err(used_up()),
@@ -184,6 +170,7 @@ impl Attachment {
     /// have been closed.
     pub fn detach(&mut self) {
         (self.link, self.wanted) = (None, Mode::Copy);
+        self.redirector.flows().forget_arrivals();
     }
 
     fn bind_all(&mut self, interface: &Interface, mode: Mode) -> Result<Vec<Socket>, Refusal> {
@@ -198,20 +185,13 @@ impl Attachment {
     }
 
     fn bind(&mut self, index: usize, interface: &Interface, mode: Mode) -> Result<Socket, Refusal> {
-        let Queue { number, zero_copy, copy, gso } = &mut self.queues[index];
+        let Queue { number, zero_copy, copy } = &mut self.queues[index];
         let memory = std::mem::replace(
             if mode == Mode::ZeroCopy { zero_copy } else { copy },
             Err(used_up()),
         );
         let bound = memory.and_then(|memory| {
-            let mut socket = retry_while_busy(|| Socket::bind(&memory, &interface.name, *number))?;
-            match gso.take_if(|_| mode != Mode::ZeroCopy).map(|gso| gso?.bind(&interface.name)) {
-                Some(Err(error)) => warn!(
-                    %error,
-                    "cannot open a packet socket, so long TCP replies cost more; allow AF_PACKET"
-                ),
-                bound => socket.gso = bound.and_then(Result::ok),
-            }
+            let socket = retry_while_busy(|| Socket::bind(&memory, &interface.name, *number))?;
             self.redirector.add_socket(*number, &socket).map(|()| socket)
         });
         bound.map_err(|error| Refusal {

@@ -6,21 +6,23 @@
 
 mod attach;
 mod attachment;
+mod borrowed;
+mod capture;
 pub mod drivers;
 mod flows;
-mod gso;
-mod handoff;
 mod redirector;
 mod responder;
 mod rings;
 mod shared_map;
 mod socket;
 mod stall;
-mod streams;
 mod worker;
 
 pub use attach::{bpf_address, leak_object};
 pub use attachment::{Attachment, Mode, RELEASE_TIME, hook_is_taken, locked_bytes_per_queue};
+pub use borrowed::Borrowing;
+#[cfg(feature = "internals")]
+pub use capture::Capture;
 pub use redirector::{Filter, QueueState, Rule, Service};
 pub use responder::{Frame, Responder};
 pub use rings::BATCH;

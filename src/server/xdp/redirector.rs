@@ -16,10 +16,8 @@ use libbpf_rs::{MapCore, MapFlags, libbpf_sys};
 
 use super::attach::attach_link;
 use super::flows::FlowTable;
-use super::handoff::Inbox;
 use super::shared_map::SharedMap;
 use super::{Socket, bpf_address, leak_object};
-use crate::net::tcp::Flow;
 use crate::server::host::interface::VlanTag;
 
 #[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]
@@ -33,7 +31,7 @@ use skeleton::types;
 pub struct Filter {
     pub mac: [u8; 6],
     pub destinations: Vec<(IpAddr, RangeInclusive<u16>, Service)>,
-    /// The first that contains the source decides.
+    /// The first that contains the source decides. They do not apply to [`Service::Tcp`].
     pub sources: Vec<Rule>,
 }
 
@@ -46,7 +44,7 @@ impl Filter {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
     Udp,
-    /// New connections while there is room, and those that a worker then owns.
+    /// The connections that workers have borrowed.
     Tcp,
     /// Every segment.
     TcpClient,
@@ -70,8 +68,8 @@ impl Rule {
 #[derive(Clone)]
 pub struct QueueState {
     map: Arc<SharedMap>,
-    flows: Arc<FlowTable>,
-    number: u32,
+    pub flows: Arc<FlowTable>,
+    pub number: u32,
 }
 
 impl QueueState {
@@ -89,51 +87,24 @@ impl QueueState {
         self.field(offset_of!(types::queue, redirected)).load(Relaxed)
     }
 
-    /// Has datagrams, or new connections, go to the kernel.
+    /// Has datagrams go to the kernel.
     #[inline]
-    pub fn decline(&self, udp: bool, tcp: bool) {
-        let fields =
-            [offset_of!(types::queue, declines_udp), offset_of!(types::queue, declines_tcp)];
-        for (field, declines) in fields.map(|offset| self.field(offset)).into_iter().zip([udp, tcp])
-        {
-            // A needless store would take the line from the core that runs the program.
-            if field.load(Relaxed) != u64::from(declines) {
-                field.store(declines.into(), Relaxed);
-            }
+    pub fn decline_udp(&self, declines: bool) {
+        self.set(offset_of!(types::queue, declines_udp), declines.into());
+    }
+
+    /// Has TCP segments go to the kernel once [`QueueState::redirected`] has reached `count`.
+    #[inline]
+    pub fn set_full_at(&self, count: u64) {
+        self.set(offset_of!(types::queue, full_at), count);
+    }
+
+    #[inline]
+    fn set(&self, offset: usize, value: u64) {
+        // A needless store would take the cache line from the core that runs the program.
+        if self.field(offset).load(Relaxed) != value {
+            self.field(offset).store(value, Relaxed);
         }
-    }
-
-    pub fn mtu(&self) -> u16 {
-        self.field(offset_of!(types::queue, mtu)).load(Relaxed).try_into().unwrap_or(u16::MAX)
-    }
-
-    #[inline]
-    pub fn has_tso(&self) -> bool {
-        self.field(offset_of!(types::queue, has_tso)).load(Relaxed) != 0
-    }
-
-    pub fn set_link(&self, mtu: u32, has_tso: bool) {
-        self.field(offset_of!(types::queue, mtu)).store(mtu.into(), Relaxed);
-        self.field(offset_of!(types::queue, has_tso)).store(has_tso.into(), Relaxed);
-    }
-
-    /// Has the program send this queue's worker a connection's segments. False if there is no room.
-    pub fn insert_flow(&self, flow: &Flow) -> bool {
-        self.flows.insert(flow, self.number)
-    }
-
-    pub fn remove_flow(&self, flow: &Flow) {
-        self.flows.remove(flow, self.number);
-    }
-
-    pub fn open_inbox(&self) -> io::Result<Arc<Inbox>> {
-        self.flows.inboxes.open(self.number)
-    }
-
-    /// If another queue's worker owns the flow, whether it had room for this frame of it.
-    pub fn hand_off(&self, flow: &Flow, frame: &[u8]) -> Option<bool> {
-        let owner = self.flows.owner(flow).filter(|&owner| owner != self.number)?;
-        Some(self.flows.inboxes.send(owner, frame))
     }
 }
 
@@ -166,11 +137,7 @@ impl Redirector {
         let queues =
             SharedMap::new(&skeleton.maps.queues).context("cannot map the queues' state")?;
         let map = SharedMap::new(&skeleton.maps.flows).context("cannot map the table of flows")?;
-        Ok(Self {
-            skeleton,
-            queues: queues.into(),
-            flows: FlowTable { map, key, inboxes: Default::default() }.into(),
-        })
+        Ok(Self { skeleton, queues: queues.into(), flows: FlowTable::new(map, key).into() })
     }
 
     /// Runs the program in the driver, or else after it, while the link lives.
@@ -178,6 +145,10 @@ impl Redirector {
         let flags =
             if is_native { libbpf_sys::XDP_FLAGS_DRV_MODE } else { libbpf_sys::XDP_FLAGS_SKB_MODE };
         attach_link(&self.skeleton.progs.xdp_cache, interface, flags)
+    }
+
+    pub fn flows(&self) -> &FlowTable {
+        &self.flows
     }
 
     pub fn queue(&self, number: u32) -> QueueState {

@@ -133,6 +133,12 @@ impl<R: Rings> FramePool<R> {
         self.free.push(frame);
     }
 
+    /// Frames that the kernel has for receiving, whether it has filled them or not.
+    #[inline]
+    pub fn frames_receiving(&self) -> usize {
+        self.receiving
+    }
+
     #[inline]
     pub fn frames_out(&self) -> usize {
         self.sending + self.queued.len()

@@ -13,11 +13,10 @@ use nix::sys::socket::{MsgFlags, recv, send};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, TxQueue, Umem};
 
-use super::gso::GsoSocket;
 use super::rings::{Budget, FrameCounts, FramePool, Kick, Rings};
 use super::{BATCH, Frame};
 use crate::cache::prefetch;
-use crate::net::tcp::Room;
+use crate::server::host::socket_option;
 
 const RX_RING: usize = 2048;
 const MAX_OUT: usize = 2048;
@@ -146,7 +145,6 @@ impl Rings for XskRings {
 pub struct Socket {
     pool: FramePool<XskRings>,
     umem: Umem,
-    pub(super) gso: Option<GsoSocket>,
     busy_poll: bool,
     /// In a row, with frames waiting and none sent.
     idle_flushes: u64,
@@ -176,10 +174,9 @@ impl Socket {
         let (fill, completion) = rings.ok_or(io::ErrorKind::AlreadyExists)?;
         let rings = XskRings { rx, tx, fill, completion, zero_copy: layout.zero_copy };
         let pool = FramePool::new(rings, frames.clone(), layout.budget);
-        let socket =
-            Self { pool, umem: umem.clone(), gso: None, busy_poll: false, idle_flushes: 0 };
+        let socket = Self { pool, umem: umem.clone(), busy_poll: false, idle_flushes: 0 };
         // An older kernel refuses, and is kicked more often.
-        let _ = set_option(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, 256);
+        let _ = socket_option::set(&socket, libc::SOL_XDP, XDP_MAX_TX_SKB_BUDGET, [256]);
         Ok(socket)
     }
 
@@ -233,17 +230,11 @@ impl Socket {
         true
     }
 
-    /// As [`Socket::send`], for a TCP stack. False if it has no such room.
+    /// The frames received since the counts were last taken, plus those that can still arrive
+    /// before one is dropped.
     #[inline]
-    pub fn send_in(&mut self, room: Room, write: impl FnOnce(&mut [u8]) -> usize) -> bool {
-        match room {
-            Room::Frame => self.send(write),
-            Room::Gso => self.gso.as_mut().is_some_and(|gso| gso.send(write)),
-        }
-    }
-
-    pub fn take_gso_count(&mut self) -> u64 {
-        self.gso.as_mut().map_or(0, |gso| std::mem::take(&mut gso.sent))
+    pub fn receive_limit(&self) -> u64 {
+        self.pool.counts.received + self.pool.frames_receiving().min(RX_RING) as u64
     }
 
     /// Frames on their way out.
@@ -310,16 +301,9 @@ impl AsFd for Socket {
 
 /// Any kind of socket will do to try whether this is allowed.
 pub fn enable_busy_poll(socket: impl AsFd) -> io::Result<()> {
-    set_option(&socket, libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, 1)?;
-    set_option(&socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL, 20)?;
-    set_option(&socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, BATCH as i32)
-}
-
-pub(super) fn set_option(socket: impl AsFd, level: i32, name: i32, value: i32) -> io::Result<()> {
-    let fd = socket.as_fd().as_raw_fd();
-    // SAFETY: the value is an int that outlives the call.
-    let result = unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), 4) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    socket_option::set(&socket, libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, [1])?;
+    socket_option::set(&socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL, [20])?;
+    socket_option::set(&socket, libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, [BATCH as u32])
 }
 
 /// All of a frame from its packet's first byte on.

@@ -6,28 +6,22 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::handoff::Inbox;
+use super::borrowed::{Setup, Streams};
 use super::rings::FrameCounts;
 use super::socket::KernelDrops;
-use super::streams::Streams;
 use super::{BATCH, Frame, QueueState, Responder, Socket};
 use crate::engine::{Counter, Timestamp, Transport};
-use crate::server::event_loop::{Context, EventLoop, FIRST_TOKEN, Interest, Source};
+use crate::server::event_loop::{Context, EventLoop, Source};
 
 /// Batches taken before their hits go out in one kick, and their misses in one write.
 const BATCHES_PER_ROUND: usize = 4;
 /// How soon a send ring that would not drain is tried again.
 const RETRY: Duration = Duration::from_millis(1);
-/// How long the last resets get to leave. The queue may be the one that has stopped sending.
-const RESET_TIME: Duration = Duration::from_millis(400);
-const INBOX_TOKEN: u64 = FIRST_TOKEN;
-/// Holds any segment that answers another at once.
-const ANSWER_ROOM: usize = 128;
 
 /// From the control thread. A worker outlives its sockets, to see its writes confirmed.
 pub enum Command {
     Serve(Box<Socket>),
-    /// Reset the connections, and hand the socket back.
+    /// Give the borrowed connections back to the kernel, and hand the socket back.
     Release(Sender<Option<Socket>>),
 }
 
@@ -37,8 +31,8 @@ pub struct Worker {
     queue: QueueState,
     socket: Option<Socket>,
     responder: Responder,
-    streams: Streams,
-    inbox: Arc<Inbox>,
+    /// `None` if all TCP is left to the relay.
+    streams: Option<Streams>,
     reported_drops: KernelDrops,
     /// Frames that the program had redirected by the last tick, and those received or counted.
     redirected: u64,
@@ -50,17 +44,16 @@ impl Worker {
         context: Arc<Context>,
         number: u32,
         queue: QueueState,
-        max_connections: usize,
+        tcp: Option<Setup>,
         commands: Receiver<Command>,
     ) -> io::Result<Self> {
-        let (event_loop, inbox) =
-            (EventLoop::new(context, Source::Worker(number))?, queue.open_inbox()?);
-        event_loop.poller.add(&*inbox, INBOX_TOKEN, Interest::READ)?;
+        let event_loop = EventLoop::new(context, Source::Worker(number))?;
         Ok(Self {
+            streams: tcp
+                .map(|setup| Streams::new(setup, queue.clone(), &event_loop))
+                .transpose()?,
             event_loop,
-            inbox,
             commands,
-            streams: Streams::new(queue.clone(), max_connections),
             queue,
             socket: None,
             responder: Responder::default(),
@@ -70,47 +63,59 @@ impl Worker {
         })
     }
 
-    /// Runs for the life of the process, unless the poller fails.
+    /// Runs for the life of the process, unless the poller or its helper fails.
     pub fn run(mut self) -> io::Result<()> {
         self.obey();
         loop {
             let now = self.event_loop.context.now();
+            self.streams.iter_mut().for_each(Streams::follow_permits);
             let is_behind = self.receive(now);
             if self.event_loop.tick_is_due(now) {
                 self.count_frames(is_behind);
-                self.streams.count(&mut self.event_loop.engine);
+                self.streams
+                    .iter_mut()
+                    .for_each(|streams| streams.sockets.tick(&mut self.event_loop));
                 self.obey();
                 self.event_loop.tick(now, self.frames_out());
             }
             let has_sent = self.send_replies(now);
             // After the replies, because memcached may take over this core once it has work.
             self.event_loop.flush(now);
-            // The kernel refuses what comes while memcached is down, and the relay takes overflow.
-            let is_down = self.socket.is_none() || self.event_loop.context.shared.backend_is_down();
-            self.queue
-                .decline(is_down, is_down || !self.streams.has_room() || self.event_loop.is_full());
+            // The kernel refuses what comes while memcached is down.
+            self.queue.decline_udp(
+                self.socket.is_none() || self.event_loop.context.shared.backend_is_down(),
+            );
+            self.queue.set_full_at(
+                self.socket.as_ref().map_or(0, |socket| self.accounted + socket.receive_limit()),
+            );
             let is_sending = self.frames_out() > 0;
             let can_go_on = self.event_loop.engine.ready() > 0 && (has_sent || !is_sending);
             let is_polling = self.socket.as_ref().is_some_and(Socket::is_busy_polling);
-            let timeout = if is_behind || can_go_on || is_polling {
+            let timer =
+                self.streams.as_ref().map_or(Duration::MAX, |own| own.next_timer().since(now));
+            let timeout = if is_behind || can_go_on || is_polling || timer.is_zero() {
                 Duration::ZERO
             } else if is_sending {
                 RETRY
             } else {
                 // Rounded up, since the poller counts whole milliseconds.
-                let timer = self.streams.next_timer().map(|at| at.since(now) + RETRY);
-                timer.unwrap_or(Duration::MAX).min(self.event_loop.timeout())
+                timer.saturating_add(RETRY).min(self.event_loop.timeout())
             };
             let events = match &self.socket {
                 Some(socket) => self.event_loop.poller.wait_beside(socket, timeout)?,
                 None => self.event_loop.poller.wait(timeout)?,
             };
+            let now = if events > 0 { self.event_loop.context.now() } else { now };
             for index in 0..events {
-                let (token, readable) = self.event_loop.poller.event(index);
-                let now = self.event_loop.context.now();
-                if !self.event_loop.handle(token, readable, now) {
-                    self.receive_handed_off(now);
+                let event @ (token, readable) = self.event_loop.poller.event(index);
+                if !self.event_loop.handle(token, readable, now)
+                    && let Some(streams) = &mut self.streams
+                {
+                    streams.handle(&mut self.event_loop, event, self.socket.is_some(), now)?;
                 }
+            }
+            if events > 0 {
+                self.event_loop.time_hits(now);
             }
         }
     }
@@ -131,20 +136,14 @@ impl Worker {
     }
 
     fn release(&mut self) -> Option<Socket> {
+        self.socket.as_ref()?;
+        self.queue.decline_udp(true);
+        self.streams.iter_mut().for_each(Streams::retire_all);
+        // Nothing more is redirected, so the ring empties.
+        let now = self.event_loop.context.now();
+        while self.receive(now) {}
+        self.send_replies(now);
         let mut socket = self.socket.take()?;
-        self.queue.decline(true, true);
-        self.streams.abort_all();
-        let started = self.event_loop.context.now();
-        loop {
-            let now = self.event_loop.context.now();
-            let is_done = self.streams.transmit(&mut self.event_loop, &mut socket, now);
-            socket.flush();
-            if is_done && socket.frames_out() == 0 || now.since(started) > RESET_TIME {
-                break;
-            }
-            std::thread::sleep(RETRY);
-        }
-        self.streams.forget_all(&mut self.event_loop);
         self.add_counts(socket.last_counts());
         self.reported_drops = KernelDrops::default();
         Some(socket)
@@ -154,41 +153,31 @@ impl Worker {
     fn receive(&mut self, now: Timestamp) -> bool {
         let Some(socket) = &mut self.socket else { return false };
         let mut handle = |frames: &mut [Frame<'_>]| {
-            let others = self.responder.respond(&mut self.event_loop.engine, frames, now);
-            if others != 0 {
-                self.streams.receive(&mut self.event_loop, frames, others, now);
+            let engine = &mut self.event_loop.engine;
+            match (self.responder.respond(engine, frames, now), &mut self.streams) {
+                (0, _) => {}
+                (others, Some(streams)) => streams.receive(engine, frames, others, now),
+                (others, None) => {
+                    engine.metrics().add_many(Counter::DropMalformed, others.count_ones().into());
+                    let damaged =
+                        frames.iter_mut().enumerate().filter(|(at, _)| others >> at & 1 == 1);
+                    damaged.for_each(|(_, frame)| frame.len = 0);
+                }
             }
         };
         (0..BATCHES_PER_ROUND).all(|_| socket.receive(&mut handle) == BATCH)
     }
 
-    #[cold]
-    fn receive_handed_off(&mut self, now: Timestamp) {
-        for mut bytes in self.inbox.take() {
-            let Some(socket) = &mut self.socket else { continue };
-            let len = bytes.len();
-            bytes.resize(len.max(ANSWER_ROOM), 0);
-            let mut frames = [Frame { buffer: &mut bytes, len }];
-            self.streams.receive(&mut self.event_loop, &mut frames, 1, now);
-            let answer = &frames[0].buffer[..frames[0].len];
-            let is_sent = socket.send(|frame| {
-                frame[..answer.len()].copy_from_slice(answer);
-                answer.len()
-            });
-            self.event_loop
-                .engine
-                .metrics()
-                .add_many(Counter::DropSend, (!is_sent && !answer.is_empty()).into());
-        }
-    }
-
-    /// Returns whether any session's reply found a frame.
+    /// Returns whether any session got on. One that did not is a datagram's, and waits for a frame.
     fn send_replies(&mut self, now: Timestamp) -> bool {
-        let (queued_before, mut unsent) = (self.frames_out(), 0);
+        let (queued_before, mut unsent, mut has_served) = (self.frames_out(), 0, false);
         for _ in 0..self.event_loop.engine.ready() {
             match (self.event_loop.engine.next_ready(now), &mut self.socket) {
                 (Some((session, Transport::Tcp)), _) => {
-                    self.streams.serve(&mut self.event_loop, session, now)
+                    has_served = true;
+                    self.streams
+                        .iter_mut()
+                        .for_each(|own| own.serve(&mut self.event_loop, session));
                 }
                 (Some((session, Transport::Udp)), Some(socket)) => {
                     self.responder
@@ -204,12 +193,15 @@ impl Worker {
             }
         }
         self.event_loop.engine.metrics().add_many(Counter::DropSend, unsent);
-        let Some(socket) = &mut self.socket else { return false };
-        self.streams.transmit(&mut self.event_loop, socket, now);
-        let has_sent = socket.frames_out() > queued_before;
-        socket.flush();
+        if let Some(streams) = &mut self.streams {
+            streams.transmit(&mut self.event_loop.engine, self.socket.as_mut(), now);
+        }
+        let has_sent = self.frames_out() > queued_before;
+        self.socket.iter_mut().for_each(Socket::flush);
         self.event_loop.time_hits(now);
-        has_sent
+        // After the frames, which would otherwise wait for it or be overtaken.
+        self.streams.iter_mut().for_each(|streams| streams.give_back(&mut self.event_loop, now));
+        has_sent || has_served
     }
 
     fn add_counts(&mut self, FrameCounts { received, sent, unsent }: FrameCounts) {
@@ -224,8 +216,6 @@ impl Worker {
         let counts = self.socket.as_mut().map(Socket::take_counts);
         self.add_counts(counts.unwrap_or_default());
         let (before, metrics) = (self.reported_drops, self.event_loop.engine.metrics());
-        metrics
-            .add_many(Counter::GsoPackets, self.socket.as_mut().map_or(0, Socket::take_gso_count));
         let total = self.socket.as_ref().and_then(Socket::kernel_drops).unwrap_or(before);
         // The kernel's counts are not read at one instant, so a frame may move between two of them.
         let lost = |drops: KernelDrops| drops.ring_full + drops.fill_empty + drops.other;

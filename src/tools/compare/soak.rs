@@ -19,7 +19,8 @@ use crate::tools::report::percent;
 const LOOPBACK: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), SERVER.port());
 const KEYS: u32 = 2000;
 const MEMCACHED: &str = "-t 2 -m 256";
-const APPLIANCE: &str = "--memory 8M --take-over";
+/// Connections are borrowed as often as can be, so that the faults meet them in mid-move.
+const APPLIANCE: &str = "--memory 8M --take-over --borrow-after 0";
 const OPERATIONS: &str = "get:0.9,set:0.05,gat:0.02,touch:0.01,add:0.02";
 /// Some of the last go to the log of large values.
 const SIZES: [ValueSize; 5] = [
@@ -99,7 +100,7 @@ pub fn run(options: &Options) -> Result<String> {
         }
         let size = SIZES[crate::tools::workload::mix(faults as u64) as usize % SIZES.len()];
         checked += under_load(lab, keyspace, size, FAULT_TIME, || servers.inject(fault))?;
-        let (cleared, mut hit_ratio) = (Instant::now(), 0.0);
+        let (cleared, mut hit_ratio, at_first) = (Instant::now(), 0.0, servers.appliance.scrape()?);
         while hit_ratio < HEALTHY_HIT_RATIO {
             ensure!(
                 cleared.elapsed() < RECOVERY_LIMIT,
@@ -111,13 +112,12 @@ pub fn run(options: &Options) -> Result<String> {
             checked += under_load(lab, keyspace, size, Duration::from_millis(500), || Ok(()))?;
             hit_ratio = servers.appliance.scrape()?.since(&before).hit_ratio(&[]).unwrap_or(0.0);
         }
-        let scrape = servers.appliance.scrape()?;
-        for path in ["xdp", "relay"] {
-            ensure!(
-                scrape.sum("tcp_accepted_total", &[("path", path)]) > 0.0,
-                "no connection took the {path} path"
-            );
-        }
+        let gained = servers.appliance.settled_scrape()?.since(&at_first);
+        ensure!(
+            gained.sum("tcp_borrows_total", &[]) > 0.0
+                && gained.sum("hits_total", &[("queue", "relay")]) > 0.0,
+            "after {fault:?} the workers borrowed no connection, or the relay served none"
+        );
         slowest = slowest.max(cleared.elapsed());
         let (memory, descriptors) =
             servers.idle_usage(baseline.map_or(u64::MAX, |(memory, _)| memory + MEMORY_SLACK))?;

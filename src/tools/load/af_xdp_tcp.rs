@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 
 use super::af_xdp::Port;
+use super::tcp::{ACK_DELAY_MS, ConnectionId, Stack};
 use super::{Arrival, MAX_UNSENT, Wire};
-use crate::net::tcp::{self, ACK_DELAY_MS, ConnectionId, Route, Stack};
+use crate::net::tcp::{self, Route};
 use crate::server::event_loop::wait_for_input;
 use crate::server::xdp::{Service, Socket};
 
@@ -33,14 +34,19 @@ impl AfXdpTcp {
     pub fn open(target: SocketAddr, flows: usize) -> Result<Self> {
         let port = Port::open(target, flows, Service::TcpClient)?;
         let stream = |(from, to)| {
-            Some(Stream { route: Route::between(from, to)?, connection: None, unsent: Vec::new() })
+            Some(Stream {
+                route: Route::between(from, to, &[])?,
+                connection: None,
+                unsent: Vec::new(),
+            })
         };
         let streams = port
             .ends()
             .map(stream)
             .collect::<Option<_>>()
             .context("the route's source is of another family")?;
-        Ok(Self { port, stack: Stack::default(), streams, started: Instant::now(), now: 0 })
+        let stack = Stack::new(port.mtu, target.is_ipv6());
+        Ok(Self { port, stack, streams, started: Instant::now(), now: 0 })
     }
 
     fn transmit(&mut self, take: &mut dyn FnMut(usize, Arrival<'_>)) {
@@ -49,8 +55,8 @@ impl AfXdpTcp {
         let socket = &mut self.port.sockets[0];
         self.stack.transmit(
             self.now,
-            |room, write| socket.send_in(room, write),
-            |_, flow| {
+            |write| socket.send(write),
+            |flow| {
                 if let Some(flow) = flow {
                     self.streams[flow].connection = None;
                     self.streams[flow].unsent.clear();
@@ -74,7 +80,7 @@ impl AfXdpTcp {
                     frame.len = stack.receive(id, frame.buffer, &segment, now);
                     let Some(connection) = stack.get(id) else { continue };
                     let Some(flow) = connection.data else { continue };
-                    while connection.read(usize::MAX, |bytes| take(flow, Arrival::Bytes(bytes))) {}
+                    while connection.read(|bytes| take(flow, Arrival::Bytes(bytes))) {}
                     let unsent = &mut self.streams[flow].unsent;
                     if connection.is_at_end() {
                         connection.abort();
@@ -94,8 +100,7 @@ impl Wire for AfXdpTcp {
         let stream = &mut self.streams[flow];
         if stream.connection.is_none() {
             // This fails until the flow's last connection has sent its reset.
-            stream.connection =
-                self.stack.connect(stream.route, self.port.mtu, self.now, Some(flow));
+            stream.connection = self.stack.connect(stream.route, self.now, Some(flow));
         }
         let connection = stream.connection.and_then(|id| self.stack.get(id));
         let Some(connection) = connection.filter(|_| stream.unsent.len() < MAX_UNSENT) else {

@@ -13,6 +13,7 @@ mod requests;
 mod shares;
 mod sockets;
 mod stopwatch;
+mod tcp;
 
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::net::{SocketAddr, TcpStream};

@@ -57,7 +57,7 @@ impl Link {
     }
 }
 
-fn packet_socket(name: &str) -> Socket {
+pub fn packet_socket(name: &str) -> Socket {
     let every_protocol = i32::from((libc::ETH_P_ALL as u16).to_be());
     let socket = Socket::new(Domain::PACKET, Type::RAW, Some(every_protocol.into())).unwrap();
     let mut addresses =

@@ -10,3 +10,6 @@ mod nat;
 mod routes;
 mod side;
 mod stalls;
+
+pub use link::packet_socket;
+pub use side::{expect, get, store, value};

@@ -163,9 +163,11 @@ impl Side<'_> {
 
     /// Makes enough short requests for a connection to be borrowed, and checks that it is not.
     pub fn assert_never_borrowed(&self, tcp: &mut Tcp) {
-        let before = self.hits_by_workers("tcp");
+        let borrows =
+            || self.appliance.map(|appliance| metric(appliance, "tcp_borrows_total", &[]));
+        let before = borrows();
         (0..1000).for_each(|_| get(tcp, SHORT.0, SHORT.1));
-        assert_eq!(self.hits_by_workers("tcp"), before, "a worker served the connection");
+        assert_eq!(borrows(), before, "a worker borrowed the connection");
     }
 
     /// The appliance, if its workers are meant to borrow connections.

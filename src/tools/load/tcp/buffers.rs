@@ -1,14 +1,14 @@
 //! Connections' receive and send buffers, which take memory only where they have been written.
-#![allow(unsafe_code, reason = "smoltcp borrows these, and their pages are given back meanwhile")]
+#![allow(unsafe_code, reason = "smoltcp borrows these")]
 
-use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 
 /// The largest window that needs no scaling.
 pub const RECEIVE_CAPACITY: usize = 65_535;
-/// The rest of a slot, so that most long replies need not wait for an acknowledgement.
+/// The rest of a slot, so that most long requests need not wait for an acknowledgement.
 pub const SEND_CAPACITY: usize = 120 << 10;
 /// Each buffer starts up to this far into its pages, or all would compete for the same cache sets.
-pub const MAX_STAGGER: usize = 2048;
+const MAX_STAGGER: usize = 2048;
 const SPAN: usize = 68 << 10;
 /// Whole pages, even where they have 64 KiB.
 const SLOT: usize = 192 << 10;
@@ -45,16 +45,6 @@ impl Buffers {
             // SAFETY: the halves lie apart within the mapping, and the caller promises the rest.
             unsafe { std::slice::from_raw_parts_mut(chunk.as_mut_ptr().add(offset), len) }
         })
-    }
-
-    /// Gives a slot's pages back.
-    ///
-    /// # Safety
-    /// Nothing that has been written to it so far is read again.
-    pub unsafe fn trim(&self, slot: usize) {
-        let (chunk, start) = self.place(slot);
-        // SAFETY: as the caller promises. If it fails, the pages stay.
-        let _ = unsafe { chunk.unchecked_advise_range(UncheckedAdvice::DontNeed, start, SLOT) };
     }
 
     fn place(&self, slot: usize) -> (&MmapRaw, usize) {

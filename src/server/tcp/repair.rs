@@ -1,0 +1,228 @@
+//! Takes a connection's state out of a kernel socket, and makes a socket from it again, by
+//! `TCP_REPAIR`. Switching that mode on or off takes `CAP_NET_ADMIN`.
+//!
+//! The *frozen* socket stays open while its connection is borrowed. It keeps the addresses, so that
+//! a segment which reaches the kernel draws no reset, and it closes without sending anything.
+
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::socket::{MsgFlags, recv};
+use socket2::{Domain, Socket, Type};
+
+use crate::net::tcp::{Flow, State};
+use crate::server::host::{socket_option, tcp};
+
+// From linux/tcp.h and asm/socket.h.
+const REPAIR_ON: u32 = 1;
+const REPAIR_OFF_WITHOUT_PROBE: u32 = u32::MAX;
+const RECEIVE_QUEUE: u32 = 1;
+const SEND_QUEUE: u32 = 2;
+const HAS_TIMESTAMPS: u8 = 1;
+const HAS_SACK: u8 = 2;
+const HAS_ECN: u8 = 8;
+const HAS_MICROSECOND_TIMESTAMPS: u8 = 64;
+const ESTABLISHED: u8 = 1;
+const CLOSE_WAIT: u8 = 8;
+const SO_ATTACH_BPF: i32 = 50;
+const SO_MEMINFO: i32 = 55;
+const SO_BINDTOIFINDEX: i32 = 62;
+// TCP options, by their numbers on the wire.
+const MSS: u32 = 2;
+const WINDOW_SCALE: u32 = 3;
+const SACK_PERMITTED: u32 = 4;
+const TIMESTAMPS: u32 = 8;
+/// What `TCP_MAXSEG` accepts.
+const MSS_RANGE: (u32, u32) = (88, 32_767);
+/// More than can slip into a socket while it is being frozen.
+const MAX_LEFT_OVER: usize = 256 << 10;
+
+fn set(socket: &Socket, name: i32, words: impl AsRef<[u32]>) -> io::Result<()> {
+    socket_option::set(socket, libc::IPPROTO_TCP, name, words)
+}
+
+fn get(socket: &Socket, name: i32) -> io::Result<u32> {
+    socket_option::get(socket, libc::IPPROTO_TCP, name).map(|[word]| word)
+}
+
+/// Selects a queue, and returns the sequence number at its end.
+fn queue_end(socket: &Socket, queue: u32) -> io::Result<u32> {
+    set(socket, libc::TCP_REPAIR_QUEUE, [queue])?;
+    get(socket, libc::TCP_QUEUE_SEQ)
+}
+
+fn attach(socket: &Socket, filter: BorrowedFd<'_>) -> io::Result<()> {
+    socket_option::set(socket, libc::SOL_SOCKET, SO_ATTACH_BPF, [filter.as_raw_fd() as u32])
+}
+
+/// Freezes a socket that has nothing unread and nothing unacknowledged. `filter` is a socket filter
+/// that drops every segment. After an error the socket works as it did before.
+pub fn freeze(socket: &Socket, filter: BorrowedFd<'_>) -> io::Result<State> {
+    attach(socket, filter)?;
+    let state = set(socket, libc::TCP_REPAIR, [REPAIR_ON]).and_then(|()| read_state(socket));
+    if state.is_err() {
+        unfreeze(socket)?;
+    }
+    state
+}
+
+/// Undoes [`freeze`] for a connection on which nothing has happened since.
+pub fn unfreeze(socket: &Socket) -> io::Result<()> {
+    // This fails if repair mode was never switched on.
+    let _ = set(socket, libc::TCP_REPAIR, [REPAIR_OFF_WITHOUT_PROBE]);
+    resume(socket)
+}
+
+fn read_state(socket: &Socket) -> io::Result<State> {
+    // Read first, so that anything which slips past the filter later lies beyond it.
+    let rcv_nxt = queue_end(socket, RECEIVE_QUEUE)?;
+    let (info, [received_bytes]) =
+        (tcp::info(socket)?, socket_option::get(socket, libc::SOL_SOCKET, SO_MEMINFO)?);
+    if info.options & (HAS_ECN | HAS_MICROSECOND_TIMESTAMPS) != 0 {
+        // A new socket could not be given these.
+        return Err(ErrorKind::Unsupported.into());
+    } else if info.state != ESTABLISHED || !info.is_drained || received_bytes > 0 {
+        return Err(ErrorKind::ResourceBusy.into());
+    }
+    // The socket's timers would later send segments with old sequence numbers. So it sends any
+    // acknowledgement that it has delayed now, and no keepalive probes.
+    socket.set_tcp_quickack(true)?;
+    socket.set_keepalive(false)?;
+    let [_, snd_wnd, _, rcv_wnd, window_start] =
+        socket_option::get(socket, libc::IPPROTO_TCP, libc::TCP_REPAIR_WINDOW)?;
+    let clock = (info.options & HAS_TIMESTAMPS != 0).then(|| get(socket, libc::TCP_TIMESTAMP));
+    Ok(State {
+        snd_una: queue_end(socket, SEND_QUEUE)?,
+        snd_wnd,
+        rcv_nxt,
+        rcv_wnd: (window_start.wrapping_add(rcv_wnd).wrapping_sub(rcv_nxt) as i32).max(0) as u32,
+        snd_scale: info.snd_scale,
+        rcv_scale: info.rcv_scale,
+        peer_mss: get(socket, libc::TCP_MAXSEG)? as u16,
+        mss: info.snd_mss as u16,
+        has_sack: info.options & HAS_SACK != 0,
+        // The kernel clears the lowest bit, and the peer refuses a clock that has gone backwards.
+        timestamp: clock.transpose()?.map(|clock| clock | 1),
+        rtt_us: info.rtt_us,
+    })
+}
+
+/// What [`thaw`] makes a socket from.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct Thaw<'a> {
+    pub state: State,
+    /// The bytes from `state.snd_una` on that have been sent.
+    pub in_flight: &'a [u8],
+    /// The index of the interface on which the connection's segments arrive.
+    pub interface: u32,
+    /// A long reply is about to follow, from which the kernel will learn the round-trip time.
+    pub has_more: bool,
+}
+
+/// Makes a working socket for the connection of a frozen one, which is then to be closed.
+///
+/// `NotConnected` means that the connection has ended. After any other error, such as the lack of
+/// a route, the frozen socket is as it was and this can be tried again.
+pub fn thaw(
+    frozen: &Socket,
+    flow: &Flow,
+    thaw: &Thaw<'_>,
+    filter: BorrowedFd<'_>,
+) -> io::Result<Socket> {
+    let Thaw { state, in_flight, .. } = thaw;
+    let (left_over, has_ended) = left_over(frozen, state.rcv_nxt)?;
+    // A new socket has no round-trip time, and would wait for seconds before it retransmitted. So
+    // it sends the last acknowledged byte again, as a keepalive probe does, and times the answer.
+    let probe: &[u8] = if thaw.has_more && in_flight.is_empty() { b"" } else { b"\n" };
+
+    let socket = Socket::new(Domain::for_address(flow.local()), Type::STREAM.nonblocking(), None)?;
+    attach(&socket, filter)?;
+    set(&socket, libc::TCP_REPAIR, [REPAIR_ON])?;
+    let first_sent = state.snd_una.wrapping_sub(probe.len() as u32);
+    for (queue, start) in [(SEND_QUEUE, first_sent), (RECEIVE_QUEUE, state.rcv_nxt)] {
+        set(&socket, libc::TCP_REPAIR_QUEUE, [queue])?;
+        set(&socket, libc::TCP_QUEUE_SEQ, [start])?;
+    }
+    // Connecting works the segment size out from this, and not from the repair options.
+    set(&socket, libc::TCP_MAXSEG, [u32::from(state.peer_mss).clamp(MSS_RANGE.0, MSS_RANGE.1)])?;
+    socket.bind(&flow.local().into())?;
+    // With no socket for even a moment, a segment would draw a reset. Two sockets may have the
+    // same addresses if just one is bound to a device. This fails if an earlier try has done it.
+    let _ = socket_option::set(frozen, libc::SOL_SOCKET, SO_BINDTOIFINDEX, [thaw.interface]);
+    socket.connect(&flow.peer().into())?;
+    set_options(&socket, state)?;
+    write_all(&socket, &left_over)?;
+    let snd_wnd = state.snd_wnd + probe.len() as u32;
+    let window =
+        [state.rcv_nxt, snd_wnd, snd_wnd.max(u16::MAX.into()), state.rcv_wnd, state.rcv_nxt];
+    set(&socket, libc::TCP_REPAIR_WINDOW, window)?;
+    if let Err(error) = start_sending(&socket, probe, in_flight).and_then(|()| resume(&socket)) {
+        // In repair mode it closes without a word to the peer.
+        set(&socket, libc::TCP_REPAIR, [REPAIR_ON])?;
+        return Err(error);
+    }
+    if has_ended {
+        socket.shutdown(Shutdown::Read)?;
+    }
+    Ok(socket)
+}
+
+/// The kernel runs a socket's filter before it locks the socket, so a segment can still get in
+/// just as the socket is frozen. Returns its bytes from `rcv_nxt` on, and whether it had a FIN.
+fn left_over(frozen: &Socket, rcv_nxt: u32) -> io::Result<(Vec<u8>, bool)> {
+    if poll(&mut [PollFd::new(frozen.as_fd(), PollFlags::POLLIN)], 0_u8)? == 0 {
+        return Ok((Vec::new(), false));
+    }
+    let has_ended = match tcp::info(frozen)?.state {
+        ESTABLISHED => false,
+        CLOSE_WAIT => true,
+        _ => return Err(ErrorKind::NotConnected.into()),
+    };
+    let end = queue_end(frozen, RECEIVE_QUEUE)?.wrapping_sub(has_ended.into());
+    let mut bytes = vec![0; MAX_LEFT_OVER];
+    let len = recv(frozen.as_raw_fd(), &mut bytes, MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT)?;
+    let unseen = (end.wrapping_sub(rcv_nxt) as i32).max(0) as usize;
+    let start = len.checked_sub(unseen).filter(|_| len < MAX_LEFT_OVER);
+    Ok((bytes[start.ok_or(ErrorKind::NotConnected)?..len].into(), has_ended))
+}
+
+fn set_options(socket: &Socket, state: &State) -> io::Result<()> {
+    let scales = u32::from(state.snd_scale) | u32::from(state.rcv_scale) << 16;
+    let mut options = vec![MSS, state.peer_mss.into(), WINDOW_SCALE, scales];
+    if state.has_sack {
+        options.extend([SACK_PERMITTED, 0]);
+    }
+    if let Some(clock) = state.timestamp {
+        options.extend([TIMESTAMPS, 0]);
+        // An odd value would ask for a clock that counts microseconds.
+        set(socket, libc::TCP_TIMESTAMP, [clock.wrapping_add(1) & !1])?;
+    }
+    set(socket, libc::TCP_REPAIR_OPTIONS, options)
+}
+
+/// Leaves repair mode. `probe` is really sent, and `in_flight` is queued as if it had been: the
+/// kernel ignores a peer that acknowledges more than it believes to have sent.
+fn start_sending(socket: &Socket, probe: &[u8], in_flight: &[u8]) -> io::Result<()> {
+    set(socket, libc::TCP_REPAIR, [REPAIR_OFF_WITHOUT_PROBE])?;
+    write_all(socket, probe)?;
+    if !in_flight.is_empty() {
+        set(socket, libc::TCP_REPAIR, [REPAIR_ON])?;
+        set(socket, libc::TCP_REPAIR_QUEUE, [SEND_QUEUE])?;
+        write_all(socket, in_flight)?;
+        set(socket, libc::TCP_REPAIR, [REPAIR_OFF_WITHOUT_PROBE])?;
+    }
+    Ok(())
+}
+
+fn write_all(mut socket: &Socket, bytes: &[u8]) -> io::Result<()> {
+    io::Write::write_all(&mut socket, bytes)
+}
+
+/// Lets a socket receive again. Leaving repair mode clears `SO_REUSEADDR`, without which memcached
+/// could not bind its port after a restart.
+fn resume(socket: &Socket) -> io::Result<()> {
+    tcp::configure(socket)?;
+    socket.detach_filter()
+}
