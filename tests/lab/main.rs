@@ -19,6 +19,7 @@ mod observability;
 mod operations;
 mod ordering;
 mod permits;
+mod repair;
 mod restart;
 mod security;
 mod serving;
