@@ -21,6 +21,31 @@ def tcp(request: str) -> str:
         return stream.makefile(newline="").read()
 
 
+class Pool:
+    """Connections that stay open and never retry."""
+
+    def __init__(self, count: int = 16) -> None:
+        tcp("set pooled 0 0 1\r\nv\r\n")
+        self.streams = [socket.create_connection(MEMCACHED, timeout=40) for _ in range(count)]
+
+    def exchange(self, request: str, reply: str) -> None:
+        """Sends the request on every connection, and fails unless each gets the reply."""
+        for stream in self.streams:
+            stream.sendall(request.encode())
+        for stream in self.streams:
+            received = stream.makefile("rb").read(len(reply))
+            if received != reply.encode():
+                raise Failure(f"{request[:40]!r} was answered with {received[:80]!r}")
+
+    def read(self, times: int = 1) -> None:
+        for _ in range(times):
+            self.exchange("get pooled\r\n", "VALUE pooled 0 1\r\nv\r\nEND\r\n")
+
+    def close(self) -> None:
+        for stream in self.streams:
+            stream.close()
+
+
 def udp(request: str, seconds: float = 20) -> str:
     """Asks once, from a new port."""
     with socket.socket(type=socket.SOCK_DGRAM) as datagrams:

@@ -13,13 +13,13 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
     "igb-6.18": (Machine("6.18", "igb"), [starts.ten_starts_plain, bursts.bursts_native, step_down.transmit_stall]),
     "igb-new": (
         Machine("new", "igb"),
-        [starts.wrong_listen, starts.pinning, protocol.reset_on_stop, bursts.bursts_native, starts.busy_poll, jumbo.jumbo_frames],
+        [starts.wrong_listen, starts.pinning, protocol.closed_on_stop, bursts.bursts_native, starts.busy_poll, jumbo.jumbo_frames],
     ),
     "virtio-new": (
         Machine("new", "virtio"),
         [
             starts.no_false_drops,
-            protocol.reset_on_stop,
+            protocol.closed_on_stop,
             protocol.clients_native,
             bursts.bursts_native,
             starts.busy_poll,

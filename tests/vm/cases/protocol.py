@@ -1,10 +1,10 @@
 """Real clients get the right answers, from the cache, in each mode."""
 
-import socket
+from contextlib import closing
 
 import clients
 from appliance import serving
-from cases.service import best_mode, check_load, check_tcp
+from cases.service import best_mode, borrow, check_load, check_tcp
 from clients import tcp, udp
 from guest import GUEST, Guest, host
 from report import check, eventually
@@ -48,14 +48,8 @@ def clients_generic(guest: Guest) -> None:
     check_clients(guest, "--queues 1 --xdp-mode generic", "generic", ["1", "relay"])
 
 
-def reset_on_stop(guest: Guest) -> None:
-    with serving(guest) as cache, socket.create_connection(clients.MEMCACHED, timeout=20) as idle:
-        idle.sendall(b"mn\r\n")
-        idle.recv(4)
-        check("a worker has the connection", eventually(lambda: cache.metrics().total("tcp_connections", path="xdp"), 10))
+def closed_on_stop(guest: Guest) -> None:
+    with serving(guest) as cache, closing(clients.Pool(1)) as pool:
+        check("a worker has the connection", borrow(cache, pool))
         cache.stop()
-        try:
-            outcome = repr(idle.recv(1))
-        except OSError as error:
-            outcome = type(error).__name__
-        check("a clean stop resets an idle client", outcome == "ConnectionResetError", outcome)
+        check("a clean stop closes an idle client's connection", pool.streams[0].recv(1) == b"")

@@ -2,6 +2,8 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from typing import Iterator
 
 import clients
 from appliance import Appliance, Metrics
@@ -37,8 +39,41 @@ def check_tcp(cache: Appliance, mode: str) -> None:
 
     served = eventually(lambda: accepted(path) > 128, 10) and not accepted(other)
     check(f"every connection took the {path} path", served, (accepted(path), accepted(other)))
-    packets = cache.metrics().total("tcp_gso_packets_total") - before.total("tcp_gso_packets_total")
-    check("the long value left by GSO in copy mode only", (packets > 0) == (mode == "copy"), packets)
+    if path == "xdp":
+        check_moves(cache)
+
+
+def borrow(cache: Appliance, pool: clients.Pool) -> bool:
+    """Makes short requests until the workers have borrowed all of the pool, and send its replies."""
+
+    def is_borrowed() -> bool:
+        before = cache.metrics().total("frames_sent_total")
+        pool.read(20)
+        after = cache.metrics()
+        return after.total("tcp_connections", path="xdp") >= len(pool.streams) and after.total("frames_sent_total") > before
+
+    return eventually(is_borrowed, 60)
+
+
+def check_moves(cache: Appliance) -> None:
+    with closing(clients.Pool(4)) as pool:
+        check("workers borrow busy connections", borrow(cache, pool))
+        before = cache.metrics().total("tcp_returns_total")
+        for size in [3000, 50_000]:
+            value = os.urandom(size // 2).hex()
+            pool.exchange(f"set moved 0 0 {size}\r\n{value}\r\n", "STORED\r\n")
+            pool.exchange("get moved\r\n", f"VALUE moved 0 {size}\r\n{value}\r\nEND\r\n")
+        returned = eventually(lambda: cache.metrics().total("tcp_returns_total") >= before + len(pool.streams), 10)
+        check("a long value gives them back, and they are borrowed again", returned and borrow(cache, pool))
+
+
+@contextmanager
+def surviving_pool(cache: Appliance, event: str) -> Iterator[None]:
+    """Checks that connections which are borrowed before an event still work after it."""
+    with closing(clients.Pool(4)) as pool:
+        check(f"connections are borrowed before {event}", borrow(cache, pool))
+        yield
+        check(f"after {event} none has been reset, and they are borrowed again", borrow(cache, pool))
 
 
 def check_service(cache: Appliance, mode: str, mtu: int = 1500) -> None:

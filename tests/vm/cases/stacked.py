@@ -5,7 +5,7 @@ from typing import Iterator
 
 import clients
 from appliance import serving
-from cases.service import best_mode, check_service
+from cases.service import best_mode, check_service, surviving_pool
 from guest import GUEST, HOST, Guest
 from report import check, eventually, wait
 from switch import Switch
@@ -48,9 +48,10 @@ def bond_fail_over(guest: Guest) -> None:
         wait_for_members(guest)
         check_service(cache, best_mode(guest))
         first = int(active_member(guest).removeprefix("eth"))
-        guest.set_link(first, False)
-        wait("the fail-over", lambda: active_member(guest) == f"eth{1 - first}")
-        clients.wait_for_network()
+        with surviving_pool(cache, "the fail-over"):
+            guest.set_link(first, False)
+            wait("the fail-over", lambda: active_member(guest) == f"eth{1 - first}")
+            clients.wait_for_network()
         check(
             "after a fail-over /readyz is 200",
             eventually(lambda: cache.get("/readyz")[0] == 200, 20),

@@ -4,7 +4,7 @@ from contextlib import closing
 
 import clients
 from appliance import Appliance, serving
-from cases.service import check_service
+from cases.service import check_service, surviving_pool
 from guest import Guest
 from report import check, eventually
 
@@ -29,8 +29,9 @@ def check_stepped_down(cache: Appliance, mtu: int = 1500) -> None:
 def mtu_raised(guest: Guest) -> None:
     with serving(guest, "--user nobody") as cache:
         check_service(cache, "zero-copy")
-        guest.set_mtu(9000)
-        check("at MTU 9000 it leaves zero-copy mode", eventually(lambda: cache.metrics().mode() == "copy", 30))
+        with surviving_pool(cache, "the step-down"):
+            guest.set_mtu(9000)
+            check("at MTU 9000 it leaves zero-copy mode", eventually(lambda: cache.metrics().mode() == "copy", 30))
         check_stepped_down(cache, 9000)
     guest.set_mtu(1500)
 
@@ -47,13 +48,14 @@ def transmit_stall(guest: Guest) -> None:
                 sleep 0.2
             done &>/share/readyz &
         """)
-        guest.run(f"busybox devmem {registers + TXDCTL:#x} 32 0")
 
         def stepped_down() -> bool:
             burst.send(["any"] * 64)
             return cache.metrics().mode() == "copy"
 
-        check("with a transmit queue disabled it leaves zero-copy mode", eventually(stepped_down, 30))
+        with surviving_pool(cache, "the step-down"):
+            guest.run(f"busybox devmem {registers + TXDCTL:#x} 32 0")
+            check("with a transmit queue disabled it leaves zero-copy mode", eventually(stepped_down, 30))
         answers = (guest.share / "readyz").read_text().split("HTTP/")
         check(
             "first /readyz was 503, naming a queue",
