@@ -50,7 +50,6 @@ impl<'a> Appliance<'a> {
     }
 
     /// Its metrics, once every thread has reported all that has happened so far.
-    #[cfg(feature = "internals")]
     pub fn settled_scrape(&self) -> Result<Scrape> {
         std::thread::sleep(3 * crate::server::event_loop::TICK);
         self.scrape()
