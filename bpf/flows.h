@@ -5,7 +5,7 @@
 
 #include "address.h"
 
-#define BUCKET_SLOTS 7
+#define BUCKET_SLOTS 6
 /* An entry has the fingerprint in its upper half and a queue in its lowest bits. Between them is
  * a number that only the worker reads.
  */
@@ -18,8 +18,8 @@ const volatile __u32 bucket_mask;
 struct bucket {
 	/* Written by the workers. */
 	__u64 borrowed[BUCKET_SLOTS];
-	/* Written here: the last flow that went to the kernel. */
-	__u64 arrival;
+	/* Written here: the last two flows that went to the kernel, the latest first. */
+	__u64 arrivals[2];
 };
 
 struct {
@@ -52,7 +52,9 @@ static __always_inline int is_borrowed(struct address source, struct address des
 		if ((bucket->borrowed[i] & FINGERPRINT_AND_QUEUE) == entry)
 			return 1;
 	/* A needless store would take the cache line from the cores that read it. */
-	if (bucket->arrival != entry)
-		bucket->arrival = entry;
+	if (bucket->arrivals[0] != entry) {
+		bucket->arrivals[1] = bucket->arrivals[0];
+		bucket->arrivals[0] = entry;
+	}
 	return 0;
 }

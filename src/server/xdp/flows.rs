@@ -7,9 +7,9 @@ use super::shared_map::SharedMap;
 use crate::cache::prefetch;
 use crate::net::tcp::Flow;
 
-/// A bucket is a cache line: entries for borrowed flows, and last the latest arrival.
+/// A bucket is a cache line: entries for borrowed flows, and then the latest two arrivals.
 const BUCKET_WORDS: usize = 8;
-const ARRIVAL: usize = BUCKET_WORDS - 1;
+const ARRIVALS: usize = BUCKET_WORDS - 2;
 /// An entry is a fingerprint, which is never 0, then the worker's index for the connection, then
 /// the worker's queue.
 const QUEUE_BITS: u32 = 10;
@@ -72,30 +72,40 @@ impl FlowTable {
     }
 
     fn replace(&self, key: FlowKey, old: u64, new: u64) -> bool {
-        let mut slots = self.bucket(key)[..ARRIVAL].iter();
+        let mut slots = self.bucket(key)[..ARRIVALS].iter();
         slots.any(|slot| slot.compare_exchange(old, new, SeqCst, SeqCst).is_ok())
     }
 
     /// The index under which a flow with this fingerprint was inserted.
     #[inline]
     pub fn find(&self, key: FlowKey) -> Option<usize> {
-        let mut entries = self.bucket(key)[..ARRIVAL].iter().map(|slot| slot.load(Relaxed));
+        let mut entries = self.bucket(key)[..ARRIVALS].iter().map(|slot| slot.load(Relaxed));
         let entry = entries.find(|entry| entry & !INDEX_MASK == key.entry)?;
         Some(((entry & INDEX_MASK) >> QUEUE_BITS) as usize)
     }
 
     /// The queue on which the program last passed a segment of this flow to the kernel. That shows
-    /// that the flow reaches this NIC in the clear and untranslated. Another flow may have
+    /// that the flow reaches this NIC in the clear and untranslated. Other flows may have
     /// overwritten the note, so it is best read just after a segment has come.
     pub fn arrival_queue(&self, flow: &Flow) -> Option<u32> {
         let key = self.key(flow, 0);
-        let queue = self.bucket(key)[ARRIVAL].load(Relaxed) ^ key.entry;
-        (queue >> QUEUE_BITS == 0).then_some(queue as u32)
+        let mut notes =
+            self.bucket(key)[ARRIVALS..].iter().map(|slot| slot.load(Relaxed) ^ key.entry);
+        notes.find(|queue| queue >> QUEUE_BITS == 0).map(|queue| queue as u32)
+    }
+
+    /// For a flow that may have gone to another NIC, which would not overwrite the note.
+    pub fn forget_arrival(&self, key: FlowKey) {
+        let notes = self.bucket(key)[ARRIVALS..].iter();
+        notes
+            .filter(|slot| slot.load(Relaxed) == key.entry)
+            .for_each(|slot| slot.store(0, Relaxed));
     }
 
     /// To be called once the program has been detached.
     pub fn forget_arrivals(&self) {
-        self.map.iter().skip(ARRIVAL).step_by(BUCKET_WORDS).for_each(|slot| slot.store(0, Relaxed));
+        let notes = self.map.chunks(BUCKET_WORDS).flat_map(|bucket| &bucket[ARRIVALS..]);
+        notes.for_each(|slot| slot.store(0, Relaxed));
     }
 }
 

@@ -103,7 +103,8 @@ impl Streams {
     pub(super) fn borrow(&mut self, engine: &mut Engine, session: SessionId, now: u64) {
         let Some(client) = self.sockets.client(session) else { return };
         let (index, flow) = (session.index(), client.flow);
-        let granted = self.granted.slot(index);
+        let (granted, flows) = (self.granted.slot(index), &self.queue.flows);
+        let key = flows.key(&flow, self.queue.number);
         let Some((_, permit)) =
             granted.as_ref().filter(|(own, permit)| *own == session && permit.is_valid())
         else {
@@ -113,19 +114,18 @@ impl Streams {
                 .permits
                 .grant(self.device, flow.local(), flow.peer())
                 .map(|permit| (session, permit));
-            return if granted.is_some() {
-                client.backoff.await_reply()
-            } else {
-                client.backoff.postpone()
-            };
+            if granted.is_some() {
+                return client.backoff.await_reply();
+            }
+            flows.forget_arrival(key);
+            return client.backoff.postpone();
         };
         if !host::tcp::info(&client.socket).is_ok_and(|info| info.is_drained) {
             return;
         }
         let (from, to) = ((permit.source_mac, flow.local()), (permit.next_hop_mac, flow.peer()));
         let share = Capture::share_for(client.backoff.longest_request());
-        let (flows, has_room) = (&self.queue.flows, self.reserved + share <= self.capture.capacity);
-        let key = flows.key(&flow, self.queue.number);
+        let has_room = self.reserved + share <= self.capture.capacity;
         let Some(route) =
             Route::between(from, to, &permit.tags).filter(|_| has_room && flows.insert(key, index))
         else {
