@@ -19,6 +19,10 @@ use crate::tools::load::{Generator, Options, Outcome, Transport};
 /// For connections to open and buffers to grow.
 const SETTLING_TIME: Duration = Duration::from_millis(300);
 const TIME_TO_CONNECT: Duration = Duration::from_micros(100);
+/// A server may serve a new connection in another way than an old one, as the appliance does until
+/// it borrows it. So settling goes on until the connections have made this many requests each.
+const SETTLING_REQUESTS: u64 = 32;
+const MAX_SETTLING_TIME: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ServerKind {
@@ -108,11 +112,21 @@ impl<'a> ServerUnderTest<'a> {
             round: Sample::default(),
         };
         if !scenario.uses_memcaslap {
-            under_test.run_slice(SETTLING_TIME + TIME_TO_CONNECT * load.flows.into())?;
-            under_test.end_round()?;
+            under_test.settle(load.flows)?;
         }
         under_test.quota = scenario.quota.map(|share| testbed.impose_quota(share)).transpose()?;
         Ok(under_test)
+    }
+
+    fn settle(&mut self, flows: u16) -> Result<()> {
+        let started = Instant::now();
+        self.run_slice(SETTLING_TIME + TIME_TO_CONNECT * flows.into())?;
+        while self.round.outcome.answered < SETTLING_REQUESTS * u64::from(flows)
+            && started.elapsed() < MAX_SETTLING_TIME
+        {
+            self.run_slice(SETTLING_TIME)?;
+        }
+        self.end_round().map(drop)
     }
 
     /// Between rounds. `None` is a closed loop.
