@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use xdp_cache::internals::{ServerStats, Sockets};
+use xdp_cache::internals::{Interface, ServerStats, Sockets};
 
 use crate::support::*;
 
@@ -148,4 +148,24 @@ fn it_finds_where_a_memcached_under_udp_load_listens() {
         }
     });
     assert!(whole > 0);
+}
+
+#[test]
+fn the_default_route_is_found_whatever_attributes_it_has() {
+    let lab = lab!();
+    let ip = |arguments: &str| lab.server.run(&format!("ip {arguments}")).unwrap();
+    ip("link add one up type veth peer name two");
+    ip("link set two up");
+    ip("route flush exact 0.0.0.0/0");
+    ip("-6 route flush exact ::/0");
+    // Each route is preferred to those before it.
+    for (route, expected) in [
+        ("-6 route add default dev one metric 5 congctl reno", "one"),
+        ("route add default dev two metric 30 congctl cubic", "two"),
+        ("route add default metric 20 congctl reno nexthop dev one nexthop dev two", "one"),
+        ("route add default dev two mtu lock 1400 quickack 1 features ecn", "two"),
+    ] {
+        ip(route);
+        assert_eq!(lab.server.enter(|| Interface::find(None)).unwrap().name, expected, "{route}");
+    }
 }

@@ -1,22 +1,23 @@
 //! Network interfaces, their addresses and the default route.
+//!
+//! No message is parsed as a whole, since one attribute of an unknown form would then hide it.
 
 use std::io;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
-use netlink_packet_core::{NlasIterator, Parseable, ParseableParametrized};
-use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_core::{NlasIterator, ParseableParametrized};
+use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::link::{
     BondPortState, BridgePortState, InfoBondPort, InfoBridge, InfoBridgePort, InfoData, InfoKind,
     InfoPortData, InfoVlan, LinkAttribute, LinkFlags, LinkHeader, LinkInfo, LinkLayerType,
     LinkMessage, LinkXdp,
 };
-use netlink_packet_route::route::{RouteAttribute, RouteHeader, RouteMessage, RouteType};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::{Netlink, Request, dump};
+use super::netlink::{self, Netlink, Request, attribute, dump, number};
+use super::route;
 
 /// A VLAN tag as it is on the wire: its EtherType, then its id.
 pub type VlanTag = [u8; 4];
@@ -176,15 +177,15 @@ impl Interface {
 
 /// Every address of this host, with its interface's index and its prefix.
 pub fn addresses() -> io::Result<Vec<(u32, IpNet)>> {
-    dump(NETLINK_ROUTE, RouteNetlinkMessage::GetAddress(AddressMessage::default()), |payload| {
-        let message = AddressMessage::parse(payload).ok()?;
-        // On a point-to-point link `Address` is the other end's.
-        let ranked = message.attributes.iter().filter_map(|attribute| match attribute {
-            AddressAttribute::Local(ip) => Some((0, *ip)),
-            AddressAttribute::Address(ip) => Some((1, *ip)),
-            _ => None,
-        });
-        Some((message.header.index, IpNet::new(ranked.min()?.1, message.header.prefix_len).ok()?))
+    // The size of `ifaddrmsg`.
+    const HEADER_LEN: usize = 8;
+    dump(NETLINK_ROUTE, Request::new(libc::RTM_GETADDR, &[0; HEADER_LEN]), |payload| {
+        let (&[family, prefix_len, _, _, index @ ..], attributes) =
+            payload.split_first_chunk::<HEADER_LEN>()?;
+        // On a point-to-point link `IFA_ADDRESS` is the other end's.
+        let ip = attribute(attributes, libc::IFA_LOCAL)
+            .or_else(|| attribute(attributes, libc::IFA_ADDRESS))?;
+        Some((u32::from_ne_bytes(index), IpNet::new(netlink::ip(family, ip)?, prefix_len).ok()?))
     })
 }
 
@@ -198,26 +199,18 @@ pub fn is_local(ip: IpAddr) -> io::Result<bool> {
 
 /// The interface of the default route with the lowest metric, IPv4 before IPv6.
 fn default_route() -> io::Result<Option<u32>> {
-    let request = RouteNetlinkMessage::GetRoute(RouteMessage::default());
+    let request = Request::new(libc::RTM_GETROUTE, &[0; route::HEADER_LEN]);
     let defaults = dump(NETLINK_ROUTE, request, |payload| {
-        let RouteMessage { header, attributes, .. } = RouteMessage::parse(payload).ok()?;
-        if (header.destination_prefix_length, header.table, header.kind)
-            != (0, RouteHeader::RT_TABLE_MAIN, RouteType::Unicast)
-        {
+        let (&[family, prefix_len, _, _, table, _, _, kind, ..], attributes) =
+            payload.split_first_chunk::<{ route::HEADER_LEN }>()?;
+        if (prefix_len, table, kind) != (0, libc::RT_TABLE_MAIN, libc::RTN_UNICAST) {
             return None;
         }
-        let (mut metric, mut index) = (0, None);
-        for attribute in attributes {
-            match attribute {
-                RouteAttribute::Priority(priority) => metric = priority,
-                RouteAttribute::Oif(interface) => index = Some(interface),
-                RouteAttribute::MultiPath(hops) => {
-                    index = hops.first().map(|hop| hop.interface_index)
-                }
-                _ => {}
-            }
-        }
-        Some((header.address_family != AddressFamily::Inet, metric, index?))
+        // In each of several next hops, the interface's index follows four bytes of other fields.
+        let first_hop = || attribute(attributes, libc::RTA_MULTIPATH)?.get(4..);
+        let index = number(first_hop().or_else(|| attribute(attributes, libc::RTA_OIF))?)?;
+        let metric = attribute(attributes, libc::RTA_PRIORITY).and_then(number).unwrap_or(0);
+        Some((i32::from(family) != libc::AF_INET, metric, index))
     })?;
     Ok(defaults.into_iter().min().map(|(_, _, index)| index))
 }
