@@ -126,10 +126,10 @@ fn compare_gives_a_clusters_ratios_and_its_production_miss_ratio() {
         assert!((number(reported) / cpu_ratio - 1.0).abs() < 1e-6, "{result}");
     }
     // Twitter's figure is 0.1273. The share is of a sample of gets, so it may be off by chance,
-    // though hardly by five standard deviations.
+    // though hardly by four standard deviations.
     let gets = 0.57 * 0.6 * number(&vanilla["requests_per_second"]["median"]);
     let deviation = (0.1273 * (1.0 - 0.1273) / gets).sqrt();
-    assert!((number(&vanilla["absent_share"]) - 0.1273).abs() < 5.0 * deviation, "{result}");
+    assert!((number(&vanilla["absent_share"]) - 0.1273).abs() < 4.0 * deviation, "{result}");
     let page = std::fs::read_to_string(&page).unwrap();
     assert!(page.contains("Geometric mean") && page.contains("CC BY 4.0"));
     assert_eq!(page.contains("LOSS"), scenario["losses"][0].is_string());
