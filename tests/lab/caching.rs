@@ -143,6 +143,8 @@ fn multi_gets_that_bypass_a_thrashing_cache_get_memcacheds_own_bytes() {
         {
             let (get, expected) = (&get, &expected);
             scope.spawn(move || {
+                // Requests as long as those below never have a connection borrowed, but these do.
+                (0..16).for_each(|_| assert_eq!(client.ask("mn\r\n"), "MN\r\n"));
                 for line in (first..200).step_by(4).cycle().take(200) {
                     assert!(client.ask(get(line)) == expected[line], "line {line}");
                 }
