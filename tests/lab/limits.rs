@@ -117,6 +117,9 @@ fn slow_and_greedy_clients_harm_nobody_under_a_memory_cap() {
     drop(lab!());
     // The buffers' limit is for each thread, so one is to have all the connections.
     let lab = Lab::new(1).unwrap();
+    // BBR takes a closed window for a slow path, and may then send a few kilobytes a second.
+    // A slow client is waited for, so these would not all have ended within the time allowed.
+    lab.use_cubic().unwrap();
     let _memcached = memcached(&lab);
     let arguments =
         format!("--data=420000000 {BINARY} --memory 8M --cores 0 --max-connections 500");
