@@ -22,6 +22,7 @@ const SLICE: Duration = Duration::from_millis(100);
 const UNMEASURED: Duration = Duration::from_millis(20);
 /// Under a quota, a slice is a whole number of periods, so that its place among them does not matter.
 const PERIODS_IN_SLICE: u32 = 5;
+const MAX_SETTLING_TIME: Duration = Duration::from_secs(30);
 
 pub struct Harness {
     /// One for each server, so that all can be kept running and warm.
@@ -82,6 +83,7 @@ impl Harness {
                 ServerUnderTest::start(testbed, server, binary, scenario, load)
             })
             .collect::<Result<Vec<_>>>()?;
+        settle(&mut running).with_context(|| format!("in {}", scenario.name))?;
         let mut run = |rate: Option<u64>, rounds: u32, duration: Duration| {
             take_turns(&mut running, rate, rounds, slices(scenario, rate, duration))
                 .with_context(|| format!("in {}", scenario.name))
@@ -118,6 +120,20 @@ impl Harness {
         std::thread::sleep(duration);
         Ok((appliance.process.cpu_time()? - before).div_duration_f64(duration))
     }
+}
+
+/// All the servers take turns until the last has settled, since connections that were left idle
+/// meanwhile would have to settle again.
+fn settle(running: &mut [ServerUnderTest<'_>]) -> Result<()> {
+    let started = Instant::now();
+    if running.iter().all(ServerUnderTest::has_settled) {
+        return Ok(());
+    }
+    while !running.iter().all(ServerUnderTest::has_settled) && started.elapsed() < MAX_SETTLING_TIME
+    {
+        running.iter_mut().try_for_each(|under_test| under_test.run_slice(SLICE))?;
+    }
+    running.iter_mut().try_for_each(|under_test| under_test.end_round().map(drop))
 }
 
 /// Returns each server's sample of each round.

@@ -22,7 +22,6 @@ const TIME_TO_CONNECT: Duration = Duration::from_micros(100);
 /// A server may serve a new connection in another way than an old one, as the appliance does until
 /// it borrows it. So settling goes on until the connections have made this many requests each.
 const SETTLING_REQUESTS: u64 = 32;
-const MAX_SETTLING_TIME: Duration = Duration::from_secs(15);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ServerKind {
@@ -55,6 +54,8 @@ pub struct ServerUnderTest<'a> {
     _reflector: Option<Process>,
     /// memcached's, as of the last round.
     evictions: u64,
+    /// The requests of all the rounds that have ended.
+    answered: u64,
     /// The slices so far.
     round: Sample,
 }
@@ -109,24 +110,21 @@ impl<'a> ServerUnderTest<'a> {
             scenario,
             quota: None,
             evictions: 0,
+            answered: 0,
             round: Sample::default(),
         };
         if !scenario.uses_memcaslap {
-            under_test.settle(load.flows)?;
+            under_test.run_slice(SETTLING_TIME + TIME_TO_CONNECT * load.flows.into())?;
+            under_test.end_round()?;
         }
         under_test.quota = scenario.quota.map(|share| testbed.impose_quota(share)).transpose()?;
         Ok(under_test)
     }
 
-    fn settle(&mut self, flows: u16) -> Result<()> {
-        let started = Instant::now();
-        self.run_slice(SETTLING_TIME + TIME_TO_CONNECT * flows.into())?;
-        while self.round.outcome.answered < SETTLING_REQUESTS * u64::from(flows)
-            && started.elapsed() < MAX_SETTLING_TIME
-        {
-            self.run_slice(SETTLING_TIME)?;
-        }
-        self.end_round().map(drop)
+    pub fn has_settled(&self) -> bool {
+        self.scenario.uses_memcaslap
+            || self.answered + self.round.outcome.answered
+                >= SETTLING_REQUESTS * u64::from(self.scenario.load.flows)
     }
 
     /// Between rounds. `None` is a closed loop.
@@ -155,6 +153,7 @@ impl<'a> ServerUnderTest<'a> {
         self.testbed.as_client(|| self.generator.await_replies(&mut round.outcome))?;
         check(&round.outcome)?;
         ensure!(round.outcome.answered > 0, "{} answered nothing", self.server);
+        self.answered += round.outcome.answered;
         if let Some((appliance, scrape)) = &mut self.appliance {
             // The metrics lag a little, which is harmless because only their ratios are used.
             let before = std::mem::replace(scrape, appliance.scrape()?);
