@@ -6,6 +6,8 @@ TESTS := libmemcached-tools python3-pymemcache nutcracker prometheus tcpdump ipu
 VM := busybox-static cpio kmod debian-archive-keyring
 # As in tests/lab/tcp_path.rs.
 ON_BOTH_PATHS := backpressure:: caching:: clients:: consistency:: differential:: faults:: limits:: monitoring:: ordering::
+# More than two cores can run, since most lab tests wait for much of their time.
+TEST_THREADS := 4
 BINARY := $(or $(CARGO_TARGET_DIR),target)/release/xdp-cache
 comma := ,
 # Only the test binaries run as root, so that nothing in target/ comes to belong to it.
@@ -35,12 +37,11 @@ test: packages
 	@cargo fmt --version >/dev/null && cargo clippy --version >/dev/null || rustup component add rustfmt clippy
 	cargo fmt --check
 	rustfmt --edition 2024 --check fuzz/fuzz_targets/parsers.rs
-	cargo check --locked
 	cargo clippy --locked -- -D warnings
 	cargo clippy --locked --all-targets -- -D warnings
 	.ci/check-library
-	cargo $(AS_ROOT) test --locked --no-fail-fast -- --test-threads 2
-	TCP_PATH=relay cargo $(AS_ROOT) test --locked --test lab -- --test-threads 2 $(ON_BOTH_PATHS)
+	cargo $(AS_ROOT) test --locked --no-fail-fast -- --test-threads $(TEST_THREADS)
+	TCP_PATH=relay cargo $(AS_ROOT) test --locked --test lab -- --test-threads $(TEST_THREADS) $(ON_BOTH_PATHS)
 
 bench: packages
 	cargo bench --locked --bench engine -- $(ARGS)
