@@ -220,6 +220,9 @@ fn an_idle_connection_keeps_at_most_16_kib_whatever_it_has_moved() {
 fn syns_never_reach_a_worker_and_blind_segments_harm_nobody() {
     let lab = lab!();
     let (_memcached, appliance) = (memcached(&lab), appliance(&lab, ""));
+    // Frames made by hand must come on their connection's queue. On another they go to the kernel,
+    // which drops a damaged one uncounted.
+    lab.client.run(&format!("ethtool -L {} tx 1", lab.interface)).unwrap();
     let mut clients = borrowed(&lab, &appliance, 1);
     let [from, to] = [&lab.client, &lab.server].map(|side| interface(side, &lab).mac.unwrap());
     let segment = |host: u8, port: u16, change: &dyn Fn(&mut etherparse::TcpHeader)| {
