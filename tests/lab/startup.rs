@@ -29,7 +29,9 @@ fn bad_input_gets_one_line_with_the_cause_and_the_fix() {
         // Only attaching shows whether a driver has a mode.
         if !arguments.starts_with("--xdp-mode") {
             let report = lab.server.run(&format!("{BINARY} check {arguments}")).unwrap_err();
-            assert!(report.to_string().contains(&line["xdp-cache: ".len()..]), "{report}");
+            // The amount of free memory, which comes first, may have changed between the two runs.
+            let start = line.find("of memory is free").unwrap_or("xdp-cache: ".len());
+            assert!(report.to_string().contains(&line[start..]), "{report}");
         }
     }
     refuses(
