@@ -109,7 +109,7 @@ impl SessionTable {
     #[inline]
     pub fn close(&mut self, id: SessionId) {
         let Some(entry) = self.entry(id) else { return };
-        if entry.session.input.len() > 0 || !entry.session.progress.replies.is_empty() {
+        if !entry.session.input.is_empty() || !entry.session.progress.replies.is_empty() {
             entry.session.abort();
         }
         (entry.open, entry.queued) = (false, false);
