@@ -219,6 +219,8 @@ fn a_request_from_every_connection_at_once_is_kept_while_the_server_is_off_its_c
         ip route add 192.0.2.2 dev NIC rto_min 60s";
     Setup { client, ..Setup::default() }.on_both(|side| {
         let mut clients: Vec<Tcp> = (0..CONNECTIONS).map(|_| side.connect(SERVER_V4)).collect();
+        // Borrowing takes 16 replies on each connection, which is a while on a busy host.
+        (0..16).for_each(|_| clients.iter_mut().for_each(|tcp| get(tcp, SHORT.0, SHORT.1)));
         eventually("the workers to borrow the connections", || {
             clients.iter_mut().for_each(|tcp| get(tcp, SHORT.0, SHORT.1));
             side.workers().is_none() || side.borrowed_now() > 0.9 * CONNECTIONS as f64
