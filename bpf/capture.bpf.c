@@ -2,32 +2,13 @@
  * each segment that reaches it is copied to the worker's ring buffer and dropped.
  *
  * Such a segment was too long for an AF_XDP frame, found the AF_XDP ring full, or came by another
- * queue or NIC. src/server/xdp/capture.rs reads the records.
+ * queue or NIC.
  */
 #include <linux/if_ether.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
 
-#include "address.h"
-
-/* Records take a power of two of the ring, from this many bytes. */
-#define SMALLEST_RECORD 128
-#define DOUBLINGS 10
-#define TCP_HEADER 20
-
-struct record {
-	struct address source, destination;
-	__u64 len;
-	/* From the TCP header on. */
-	__u8 segment[];
-};
-
-#define OVERHEAD (BPF_RINGBUF_HDR_SZ + sizeof(struct record))
-
-struct {
-	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 4096);
-} segments SEC(".maps");
+#include "segments.h"
 
 static __always_inline long read_addresses(struct __sk_buff *skb, struct record *record)
 {
@@ -46,17 +27,11 @@ static __always_inline long read_addresses(struct __sk_buff *skb, struct record 
 SEC("socket")
 int xdp_cache_capture(struct __sk_buff *skb)
 {
-	__u64 len = skb->len, room = SMALLEST_RECORD - OVERHEAD;
+	__u64 len = skb->len;
+	struct record *record = reserve_record(len);
 
-	/* The verifier wants the size of a reservation to be a constant on each path. */
-	for (int i = 0; i < DOUBLINGS && len > room; i++)
-		room = 2 * room + OVERHEAD;
-	if (len > room || len < TCP_HEADER)
-		return 0;
-	struct record *record = bpf_ringbuf_reserve(&segments, sizeof(*record) + room, 0);
 	if (!record)
 		return 0;
-	record->len = len;
 	if (read_addresses(skb, record) || bpf_skb_load_bytes(skb, 0, record->segment, len))
 		bpf_ringbuf_discard(record, 0);
 	else

@@ -74,6 +74,14 @@ enum Command {
         #[arg(long)]
         user: Option<String>,
     },
+    /// The privileged child that moves TCP connections to and from memcached
+    #[command(hide = true)]
+    Mover {
+        #[arg(long)]
+        port: Vec<u16>,
+        #[arg(long)]
+        user: Option<String>,
+    },
 }
 
 /// Gives each flag a variable: `XDP_CACHE_MAX_AGE`, or `XDP_CACHE_SIM_ENTRIES` for a command's.
@@ -142,6 +150,9 @@ fn run(cli: Cli) -> Result<(String, bool)> {
         Some(Command::Reflect { interface }) => reflector::run(&interface).map(|()| String::new()),
         Some(Command::TcpHelper { user }) => {
             server::tcp::run_helper(user.as_deref()).map(|()| String::new())
+        }
+        Some(Command::Mover { port, user }) => {
+            server::handover::run_mover(port, user.as_deref()).map(|()| String::new())
         }
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();

@@ -64,6 +64,20 @@ impl Input {
         self.is_empty() && self.decoder.is_between_text_commands()
     }
 
+    /// The input from the read with this slot on, or else all that has not been run, as a new
+    /// connection would have to be sent it. `None` if more than reads has been run of it.
+    #[inline]
+    pub fn rest_from(&self, slot: Option<Slot>) -> Option<[&[u8]; 2]> {
+        let (decoder, start) = match slot {
+            None => (&self.decoder, self.retained),
+            Some(slot) => {
+                let first = self.checkpoints.front().filter(|first| first.slot == slot)?;
+                (&first.decoder, (first.position - self.start) as usize)
+            }
+        };
+        Some([decoder.resumption().filter(|_| self.skip == 0)?, &self.buffer.bytes()[start..]])
+    }
+
     /// Whether the next request has been run before.
     #[inline]
     pub fn is_repeating(&self) -> bool {

@@ -32,6 +32,18 @@ impl Engine {
         Some(decoder)
     }
 
+    /// The bytes, in two parts, that would have memcached answer what a client is still owed.
+    /// `None` if that would run a write again, or if some output has yet to be taken.
+    #[inline]
+    pub fn stream_unanswered(&mut self, id: SessionId) -> Option<[&[u8]; 2]> {
+        let session = self.sessions.get(id)?;
+        let (replies, state) = (&session.progress.replies, &session.progress.state);
+        if replies.output.len() > 0 || !matches!(state, State::Running | State::Blocked) {
+            return None;
+        }
+        session.input.rest_from((!replies.is_empty()).then(|| replies.first_slot()))
+    }
+
     pub fn resume_stream(&mut self, decoder: Decoder) -> SessionId {
         let (id, session) = self.sessions.open(Transport::Tcp, self.now);
         session.input.decoder = decoder;

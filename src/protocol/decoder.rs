@@ -2,6 +2,7 @@
 
 use super::dialect::Dialect;
 use super::forward::{Protocol, Scratch};
+use super::key::MAX_KEY;
 use super::reply_format::ReplyFormat;
 use super::request::Decoded;
 use super::{binary, packet, text};
@@ -18,6 +19,13 @@ impl Decoder {
     #[inline]
     pub fn is_between_text_commands(&self) -> bool {
         self.protocol == Some(Protocol::Text) && self.text.is_between_commands()
+    }
+
+    /// What must go before the rest of the input for a new connection to read it as this one would.
+    /// That is nothing between commands, and the command's name between the keys of a multi-get.
+    #[inline]
+    pub fn resumption(&self) -> Option<&'static [u8]> {
+        self.text.resumption()
     }
 
     #[inline]
@@ -58,5 +66,18 @@ impl Decoder {
             Protocol::Text => self.text.decode(input, dialect, scratch),
             Protocol::Binary => binary::decode(input, dialect, scratch),
         }
+    }
+}
+
+/// Whether bytes from an unknown place in a stream look like the start of a command.
+pub fn starts_command(input: &[u8]) -> bool {
+    let is_sound = |header: packet::Header| {
+        header.status == 0
+            && header.key_len <= MAX_KEY
+            && header.key_len + header.extras_len <= header.body_len
+    };
+    match input {
+        [packet::REQUEST, ..] => packet::Header::parse(input).is_some_and(is_sound),
+        _ => text::starts_command(input),
     }
 }

@@ -39,7 +39,7 @@ mod text;
 mod tunnel;
 pub mod udp;
 
-pub use decoder::Decoder;
+pub use decoder::{Decoder, starts_command};
 pub use dialect::{AtomicDialect, Dialect, Syntax};
 pub use forward::{Change, Delivery, Effect, Ending, Forward, Protocol, Scratch, succeeded};
 pub use framing::{Framing, Garbled, Sentinel};

@@ -84,6 +84,12 @@ impl Retrieval {
         Ok((Self { keys, text_len: text.len(), line_len, cas, touch, close }, prefix))
     }
 
+    /// The command that asks for the keys that are left, if it would be answered as they will be.
+    pub fn command(&self) -> Option<&'static [u8]> {
+        let is_plain = self.touch.is_none() && self.keys > 0 && self.close != Close::Error;
+        is_plain.then_some(if self.cas { b"gets" } else { b"get" })
+    }
+
     /// The next keys short of the last that [`Retrieval::next`] would make plain reads of.
     #[inline(always)]
     pub fn next_reads<'a>(

@@ -32,6 +32,13 @@ impl State {
         self.retrieval.is_none() && self.searched == 0 && self.orphaned == 0
     }
 
+    /// As [`Decoder::resumption`](super::Decoder::resumption).
+    #[inline]
+    pub fn resumption(&self) -> Option<&'static [u8]> {
+        let prefix = self.retrieval.as_ref().map_or(Some(&[][..]), Retrieval::command);
+        prefix.filter(|_| self.orphaned == 0)
+    }
+
     pub fn decode<'a>(
         &mut self,
         input: &'a [u8],
@@ -87,6 +94,18 @@ impl State {
             _ => classic::decode(command, scratch),
         }
     }
+}
+
+/// Whether the bytes begin with the whole name of a command.
+pub fn starts_command(input: &[u8]) -> bool {
+    const NAMES: &str = "get gets gat gats set add replace append prepend cas delete incr decr touch \
+        mg ms md ma me mn stats version verbosity flush_all quit watch slabs lru lru_crawler \
+        cache_memlimit";
+    let after = |name: &str| input.strip_prefix(name.as_bytes());
+    NAMES
+        .split(' ')
+        .filter_map(after)
+        .any(|rest| matches!(rest, [b' ' | b'\n', ..] | [b'\r', b'\n', ..]))
 }
 
 fn starts_retrieval(input: &[u8]) -> bool {

@@ -1,12 +1,14 @@
 //! Keeps asking memcached how it is set up, what it evicts and who is connected to it, and keeps
 //! the cache off while a write could reach it unseen.
 
+mod holder;
 mod memory;
 mod reset_schedule;
 mod resetter;
 mod take_over;
 
 use std::collections::HashSet;
+use std::io;
 use std::sync::Arc;
 use std::thread::sleep;
 use std::time::Duration;
@@ -18,6 +20,8 @@ use crate::cache::Pause;
 use crate::server::backend::{Endpoint, Probe, ProbeError, ServerConnection, Settings};
 use crate::server::metrics::Status;
 use crate::server::preflight::handshake;
+use crate::server::tcp::Directory;
+use holder::Holder;
 use memory::MemoryWatch;
 use take_over::TakeOver;
 
@@ -36,7 +40,13 @@ pub struct BackendWatch {
     /// Connections that are not ours, at the last poll, and those of them that keep the cache off.
     foreign: Vec<ServerConnection>,
     bypassing: Vec<ServerConnection>,
+    holder: Option<Holder>,
     take_over: Option<TakeOver>,
+    /// By `--take-over`.
+    reset: u64,
+    /// memcached's `-c`, until the log has said that it is too low.
+    max_connections: Option<u32>,
+    directory: Arc<Directory>,
     memory: MemoryWatch,
     pause: Option<Pause>,
     status: Arc<Status>,
@@ -50,6 +60,7 @@ impl BackendWatch {
         settings: &Settings,
         steered: Option<Vec<Endpoint>>,
         options: &super::Options,
+        directory: Arc<Directory>,
         status: Arc<Status>,
     ) -> Result<Self> {
         let pause = Some(status.context.shared.table.pause());
@@ -76,7 +87,11 @@ impl BackendWatch {
             steered,
             bypassing: foreign.clone(),
             foreign,
+            holder: directory.mover.clone().map(Holder::new),
             take_over,
+            reset: 0,
+            max_connections: directory.mover.as_ref().map(|_| settings.max_connections),
+            directory,
             memory: MemoryWatch::default(),
             pause,
             status,
@@ -87,7 +102,8 @@ impl BackendWatch {
 
     /// Fails if memcached comes back in a form that cannot be fronted.
     pub fn run(mut self) -> Result<()> {
-        loop {
+        // At a stop, the connections that memcached gains are the ones that it is being given.
+        while self.directory.exit().is_none() {
             match self.poll() {
                 Ok(()) => {}
                 Err(ProbeError::Unsafe(reason)) => {
@@ -104,6 +120,7 @@ impl BackendWatch {
                 }
             }
         }
+        Ok(())
     }
 
     fn poll(&mut self) -> Result<(), ProbeError> {
@@ -125,11 +142,51 @@ impl BackendWatch {
         let context = &self.status.context;
         context.shared.observe_memory(self.memory.poll(&mut probe)?, context.now());
         self.check_connections(&mut probe)?;
-        probe.watch(match self.bypassing.len() as u32 {
+        let interval = match self.bypassing.len() as u32 {
             0 => INTERVAL,
             count => INTERVAL.min(SHORT_INTERVAL + INTERVAL_PER_CONNECTION * count),
-        })?;
+        };
+        if self.holder.as_ref().is_some_and(Holder::holds_any) {
+            for _ in 0..interval.div_duration_f32(SHORT_INTERVAL) as u32 {
+                probe.watch(SHORT_INTERVAL)?;
+                if self.release_stuck()? {
+                    break;
+                }
+            }
+        } else {
+            probe.watch(interval)?;
+        }
         self.probe = Some(probe);
+        Ok(())
+    }
+
+    /// Lets memcached serve the held connections that cannot move. Returns whether there were any.
+    fn release_stuck(&mut self) -> io::Result<bool> {
+        let stuck = self.holder.as_mut().map(Holder::stuck).transpose()?.unwrap_or_default();
+        if stuck.is_empty() {
+            return Ok(false);
+        }
+        self.set_paused(true);
+        self.holder.as_mut().map(|holder| holder.release(stuck)).transpose()?;
+        Ok(true)
+    }
+
+    /// Holds what it can of the bypassing connections, and with `--take-over` resets the rest.
+    fn remove_bypassing(&mut self, probe: &mut Probe) -> io::Result<()> {
+        let mut unmovable = self.bypassing.clone();
+        if let Some(holder) = &mut self.holder {
+            holder.hold(&self.bypassing, probe, &self.status.context.connector)?;
+            self.bypassing.retain(|peer| !holder.holds(peer));
+            unmovable.retain(|peer| !holder.holds(peer) && holder.has_given_up_on(peer));
+            if unmovable.is_empty() && (holder.holds_any() || !self.bypassing.is_empty()) {
+                return Ok(());
+            }
+        }
+        self.take_over.take_if(|take_over| {
+            let is_done = take_over.advance(&unmovable).is_break();
+            self.reset = take_over.reset;
+            is_done
+        });
         Ok(())
     }
 
@@ -145,14 +202,27 @@ impl BackendWatch {
         let (bypassing, direct): (Vec<ServerConnection>, Vec<ServerConnection>) =
             lasting.partition(|peer| self.steered.is_some() || bypassed.contains(&peer.id()));
         (self.foreign, self.bypassing) = (foreign, bypassing);
+        if let Some(holder) = &mut self.holder {
+            holder.note_listing(&self.foreign);
+            self.bypassing.retain(|peer| !holder.holds(peer));
+        }
+        if !self.bypassing.is_empty() {
+            self.set_paused(true);
+        }
+        self.remove_bypassing(probe)?;
         self.set_paused(!self.bypassing.is_empty());
-        self.take_over.take_if(|take_over| take_over.advance(&self.bypassing).is_break());
+        let open = self.status.context.connections.open();
+        if let Some(limit) =
+            self.max_connections.take_if(|limit| open + sockets.peers.len() > *limit as usize)
+        {
+            warn!(limit, "memcached's -c could not hold all the connections at a stop; raise it");
+        }
 
         let health = &mut self.status.state().health;
         match (health.bypassing, self.bypassing.len()) {
             (0, count @ 1..) if self.take_over.is_some() => info!(
                 count,
-                "serving uncached while the connections made to memcached before the start are reset"
+                "serving uncached while the connections made to memcached before the start are moved or reset"
             ),
             (0, count @ 1..) => warn!(
                 count,
@@ -167,6 +237,9 @@ impl BackendWatch {
                 "clients are connected straight to memcached; their writes go unseen for up to --max-age, so point them here"
             );
         }
+        let counts = self.holder.as_ref().map(|holder| &holder.counts);
+        (health.held, health.moved) = counts.map_or((0, 0), |counts| (counts.held, counts.taken));
+        health.reset = self.reset + counts.map_or(0, |counts| counts.reset);
         (health.backend_up, health.bypassing, health.direct) =
             (true, self.bypassing.len(), direct.len());
         Ok(())

@@ -10,6 +10,7 @@
 //! ```
 //!
 //! Each worker also has a privileged child process, which moves TCP connections for it (tcp/).
+//! One more moves them to and from memcached at a start, a stop and a crash (handover/).
 //!
 //! Every attachment is a BPF link, which goes with the process. The start does all that can fail
 //! before it touches a NIC, since that may reset the link, and no thread runs with privileges that
@@ -18,10 +19,12 @@
 mod access;
 pub mod backend;
 mod backend_watch;
+mod child;
 mod control;
 pub mod event_loop;
 pub mod exit;
 mod fast_path;
+pub mod handover;
 pub mod host;
 pub mod metrics;
 mod options;

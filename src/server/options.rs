@@ -83,7 +83,7 @@ pub struct Options {
     /// Spin instead of sleeping: lower latency for a whole core a queue
     #[arg(long)]
     pub busy_poll: bool,
-    /// Reset the connections that memcached already has, so that their clients come back through the relay
+    /// Reset those of memcached's connections that cannot move, so that their clients come back through the relay
     #[arg(long)]
     pub take_over: bool,
     /// Run as this user, with no capabilities, once set up

@@ -3,7 +3,8 @@
 use std::net::TcpListener;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Instant;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use crossbeam_channel::bounded;
@@ -27,12 +28,17 @@ use super::{DEFAULT_METRICS, Options, control};
 use crate::cache::Table;
 use crate::engine::{ReplyLimiter, Shared};
 
+/// How long a stop waits for the next connection to come to the end of a command, and for them all.
+const STOP_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_STOP_TIME: Duration = Duration::from_secs(30);
+
 /// Runs until a signal or a fault that cannot be waited out.
 pub fn run(options: &Options) -> Result<()> {
     let signalled = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, signalled.clone())?;
     }
+    process::limit_free_heap();
     let (findings, plan) = preflight::run(options);
     let mut plan =
         plan.ok_or_else(|| findings.failure().unwrap_or_else(|| anyhow!("run `xdp-cache check`")))?;
@@ -40,7 +46,7 @@ pub fn run(options: &Options) -> Result<()> {
     let steering = Arc::new(Steering::load()?);
     let connector = connector(&plan.backend, &steering);
     let (probe, settings) = preflight::handshake(&connector)?;
-    let Backend { steered, endpoints, .. } = plan.backend;
+    let Backend { steered, endpoints, mover, .. } = plan.backend;
 
     let ports = endpoints.iter().map(|endpoint| endpoint.address.port()).collect();
     let limiter = ReplyLimiter::new(ports, options.reply_limit);
@@ -60,8 +66,17 @@ pub fn run(options: &Options) -> Result<()> {
         Arc::new(Status::new(context.clone(), plan.interface.name.clone(), plan.relays.len()));
 
     let mut threads = Threads::default();
-    let (directory, (permits, host_watch)) =
-        (Arc::new(Directory::new(options.allow.clone())), Permits::open()?);
+    let directory = Arc::new(Directory::new(options.allow.clone(), mover.map(Arc::new)));
+    if let Some(mover) = directory.mover.clone() {
+        let shared = context.shared.clone();
+        threads.add("mover".into(), None, move || {
+            mover.wait();
+            // The connections that it held can write to memcached again.
+            let _off_for_good = shared.table.pause();
+            Err(anyhow!("the process that moves connections has ended"))
+        });
+    }
+    let (permits, host_watch) = Permits::open()?;
     threads.add("host".into(), None, {
         let directory = directory.clone();
         move || host_watch.run(|| directory.wake_all())
@@ -96,7 +111,8 @@ pub fn run(options: &Options) -> Result<()> {
         let relay = Relay::new(context.clone(), number, listeners, sockets)?;
         threads.add(format!("relay-{number}"), core, move || Ok(relay.run()?));
     }
-    let watch = BackendWatch::new(probe, &settings, steered, options, status.clone())?;
+    let watch =
+        BackendWatch::new(probe, &settings, steered, options, directory.clone(), status.clone())?;
     threads.add("backend".into(), None, move || watch.run());
 
     fast_path.start(options.queues.is_none().then_some(&mut plan.placement), &mut threads)?;
@@ -123,11 +139,37 @@ pub fn run(options: &Options) -> Result<()> {
     drop(steering_link);
     // systemd may not be there to be told.
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    // What clients have already sent is answered in this time.
-    fast_path.stop(TICK);
+    fast_path.close();
+    let (moved, closed) = hand_over(&directory, &context);
+    fast_path.detach();
 
-    info!("detached; memcached answers by itself");
+    info!(moved, closed, "detached; memcached answers by itself");
     outcome
+}
+
+/// Waits while the threads answer what clients have already sent, and hand their connections to
+/// memcached if they can. Returns how many connections have moved, and how many have not.
+fn hand_over(directory: &Directory, context: &Context) -> (u64, u64) {
+    let started = Instant::now();
+    directory.begin_stop();
+    sleep(TICK);
+    let Some(mover) = &directory.mover else { return (0, context.connections.open() as u64) };
+    // It takes long if there are many connections, and stops for those that will not move.
+    let (mut fewest, mut progress_at) = (usize::MAX, started);
+    while let open @ 1.. = context.connections.open()
+        && progress_at.elapsed() < STOP_PATIENCE
+        && started.elapsed() < MAX_STOP_TIME
+    {
+        if open < fewest {
+            (fewest, progress_at) = (open, Instant::now());
+        }
+        sleep(TICK / 20);
+    }
+    let report = mover.finish().unwrap_or_default();
+    if let Some(cause) = &report.cause {
+        warn!(count = report.closed, %cause, "some connections could not move to memcached");
+    }
+    (report.given, report.closed + context.connections.open() as u64)
 }
 
 /// Our own connections to a steered memcached must not be steered back to us.

@@ -90,21 +90,20 @@ impl Connection {
 
     /// What the kernel needs to carry on: the state, the bytes in flight, and those not yet sent.
     pub fn export(&self, now: u64) -> (State, &[u8], &[u8]) {
-        let (in_flight, unsent) = self.queue.split_at(self.sent.into());
-        (State { timestamp: self.timestamp(now), ..self.state }, in_flight, unsent)
+        let (state, queue) = self.record(now);
+        let (in_flight, unsent) = queue.split_at(self.sent.into());
+        (state, in_flight, unsent)
     }
 
     /// The peer's last acknowledgement over again, without ports or a checksum.
     pub fn last_acknowledgement(&self) -> Vec<u8> {
-        let header = Header {
-            sequence: self.state.rcv_nxt,
-            acknowledgement: self.state.snd_una,
-            window: (self.state.snd_wnd >> self.state.snd_scale) as u16,
-            timestamps: self.ts_recent.map(|value| (value, 0)),
-        };
-        let mut segment = [0; FIXED_LEN + TIMESTAMP_LEN];
-        let len = header.write(false, &mut segment);
-        segment[..len].into()
+        self.state.acknowledgement(self.ts_recent)
+    }
+
+    /// The state, and all the bytes from `snd_una` on.
+    #[inline]
+    pub fn record(&self, now: u64) -> (State, &[u8]) {
+        (State { timestamp: self.timestamp(now), ..self.state }, &self.queue)
     }
 
     /// Takes a segment, header and all, whose checksum has been verified. Returns the new bytes of

@@ -6,9 +6,10 @@ pub const FIXED_LEN: usize = 20;
 /// Two bytes of padding and the timestamp option, in the order that Linux's fast path expects.
 pub const TIMESTAMP_LEN: usize = 12;
 const TIMESTAMP_PREFIX: [u8; 4] = [1, 1, 8, 10];
-const FLAGS: usize = 13;
+pub const FLAGS: usize = 13;
 const ACK: u8 = 0x10;
 const PSH: u8 = 0x08;
+pub const FIN: u8 = 0x01;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {

@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::header::{FIN, FIXED_LEN, FLAGS, Header, TIMESTAMP_LEN};
+
 /// What it takes to carry on an established connection. The names are those of RFC 9293.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
@@ -23,4 +25,27 @@ pub struct State {
     pub timestamp: Option<u32>,
     /// The kernel's smoothed round-trip time.
     pub rtt_us: u32,
+}
+
+/// Segments as the peer would send them in this state, without ports or a checksum.
+impl State {
+    /// `peer_clock` is the peer's last timestamp, if that is known.
+    pub fn acknowledgement(&self, peer_clock: Option<u32>) -> Vec<u8> {
+        let header = Header {
+            sequence: self.rcv_nxt,
+            acknowledgement: self.snd_una,
+            window: (self.snd_wnd >> self.snd_scale).min(u16::MAX.into()) as u16,
+            timestamps: peer_clock.map(|value| (value, 0)),
+        };
+        let mut segment = [0; FIXED_LEN + TIMESTAMP_LEN];
+        let len = header.write(false, &mut segment);
+        segment[..len].into()
+    }
+
+    pub fn segment(&self, payload: &[u8], has_fin: bool) -> Vec<u8> {
+        let mut segment = self.acknowledgement(None);
+        segment[FLAGS] |= if has_fin { FIN } else { 0 };
+        segment.extend_from_slice(payload);
+        segment
+    }
 }

@@ -120,6 +120,23 @@ impl Probe {
         Ok(ends.is_some() && self.sockets()?.peers.iter().any(|peer| peer.ends == ends))
     }
 
+    /// Returns once each of memcached's threads has finished what it was doing at the call. It
+    /// deals new connections out to them in turn, and others may be connecting too.
+    pub fn visit_every_thread(&self, connector: &Arc<Connector>) -> io::Result<()> {
+        let ask = |_| -> io::Result<Self> {
+            let mut probe = Self::connect(connector)?;
+            probe.connection.socket.write_all(b"mn\r\n").map(|()| probe)
+        };
+        // A busy thread is slow to answer, so all are asked before any is waited for.
+        let count = 2 * self.settings.count("num_threads").unwrap_or(1);
+        (0..count).map(ask).collect::<io::Result<Vec<Self>>>()?.iter_mut().try_for_each(|probe| {
+            match &probe.ask(b"", |reply| reply.ends_with(b"\n"))?[..] {
+                b"MN\r\n" => Ok(()),
+                _ => Err(io::Error::other("it takes no more connections")),
+            }
+        })
+    }
+
     pub fn stats(&mut self, kind: &str) -> io::Result<Stats> {
         let is_whole = |reply: &[u8]| reply.ends_with(b"END\r\n") || reply.ends_with(b"ERROR\r\n");
         Ok(Stats::parse(&self.ask(format!("stats {kind}\r\n").as_bytes(), is_whole)?))

@@ -18,6 +18,8 @@ pub struct Settings {
     pub version: String,
     pub dialect: Dialect,
     pub unix_time: i64,
+    /// Its `-c`.
+    pub max_connections: u32,
     /// Seconds until a delayed `flush_all` that is still to strike.
     pub flush_in: Option<u64>,
 }
@@ -58,6 +60,7 @@ impl Settings {
                     .is_some_and(|limit| limit != 0),
                 ..probed
             },
+            max_connections: number("maxconns").unwrap_or(u32::MAX),
             unix_time: general.number("time").map_or(0, |time| time.clamp(0, u32::MAX.into())),
             flush_in: u32::try_from(ahead).ok().map(|seconds| u64::from(seconds) + 1),
         })

@@ -36,6 +36,8 @@ pub struct ServerConnection {
     /// memcached's end and the client's; `None` on a Unix socket.
     pub ends: Option<(SocketAddr, SocketAddr)>,
     pub activity: Activity,
+    /// It waits for input, and has no whole command left to run.
+    pub is_at_rest: bool,
 }
 
 /// What a connection was doing, from the least disturbed by a reset to the most.
@@ -91,6 +93,12 @@ impl Sockets {
                         }
                         (Some("conn_new_cmd" | "conn_waiting" | "conn_read"), _) => Activity::Idle,
                         _ => Activity::Transferring,
+                    },
+                    is_at_rest: match (field("state"), field("secs_since_last_cmd")) {
+                        (Some("conn_waiting" | "conn_read"), _) => true,
+                        // This is also the state of one that has yielded in the middle of a batch.
+                        (Some("conn_new_cmd"), seconds) => !matches!(seconds, Some("0" | "1")),
+                        _ => false,
                     },
                 });
             }

@@ -21,7 +21,7 @@ pub struct TakeOver {
     left: HashMap<(SocketAddr, SocketAddr), usize>,
     schedule: ResetSchedule,
     started: Option<Instant>,
-    reset: usize,
+    pub reset: u64,
     /// The last one. It is harmless if its connection had just closed.
     failure: Option<io::Error>,
 }

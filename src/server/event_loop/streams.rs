@@ -26,6 +26,10 @@ impl ConnectionLimit {
     pub fn new(max: usize) -> Self {
         Self { open: 0.into(), max }
     }
+
+    pub fn open(&self) -> usize {
+        self.open.load(Relaxed)
+    }
 }
 
 /// A connection to memcached for one `watch` or dump.

@@ -4,7 +4,6 @@
 mod device;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Result, bail};
 use tracing::{info, warn};
@@ -95,10 +94,13 @@ impl FastPath {
         Ok(())
     }
 
-    /// Lets the workers answer what they have taken, has them give their connections back, and detaches.
-    pub fn stop(mut self, grace: Duration) {
+    /// From here on the kernel gets all that arrives.
+    pub fn close(&mut self) {
         self.devices.iter_mut().for_each(Device::close);
-        std::thread::sleep(grace);
+    }
+
+    /// Has the workers give back any connection that they still have, and detaches.
+    pub fn detach(mut self) {
         self.devices.iter_mut().for_each(|device| _ = device.detach());
     }
 

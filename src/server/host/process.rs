@@ -131,6 +131,21 @@ pub fn thread_cpu_time() -> std::time::Duration {
     nix::time::ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Into::into).unwrap_or_default()
 }
 
+/// Bounds the free memory that the allocator keeps at the end of each thread's heap.
+///
+/// [`trim_heap`] does not reach that memory, and glibc raises its own bound to twice the largest
+/// block that has been freed. Setting the bound also fixes the size from which a block is mapped by
+/// itself, so that is set to leave the buffers of ordinary values in the heap.
+#[allow(unsafe_code, reason = "a call into the C library")]
+pub fn limit_free_heap() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes no pointer, and the settings change only when memory is given back.
+    unsafe {
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
+    }
+}
+
 /// Returns freed memory to the system, which the allocator would otherwise keep after a burst.
 #[allow(unsafe_code, reason = "a call into the C library")]
 pub fn trim_heap() {

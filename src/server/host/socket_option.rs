@@ -1,5 +1,5 @@
-//! Socket options that no crate in use wraps. Each of them is a run of 32-bit words.
-#![allow(unsafe_code, reason = "getsockopt and setsockopt")]
+//! Socket calls that no crate in use wraps. Each of these options is a run of 32-bit words.
+#![allow(unsafe_code, reason = "getsockopt, setsockopt and connect")]
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -22,5 +22,15 @@ pub fn set(socket: impl AsFd, level: i32, name: i32, words: impl AsRef<[u32]>) -
     let len = size_of_val(words) as libc::socklen_t;
     // SAFETY: the words are that long, and outlive the call.
     Errno::result(unsafe { libc::setsockopt(fd, level, name, words.as_ptr().cast(), len) })?;
+    Ok(())
+}
+
+/// Dissolves a socket's connection, by connecting it to no address.
+pub fn disconnect(socket: impl AsFd) -> io::Result<()> {
+    let nowhere =
+        libc::sockaddr { sa_family: libc::AF_UNSPEC as libc::sa_family_t, sa_data: [0; 14] };
+    let len = size_of_val(&nowhere) as libc::socklen_t;
+    // SAFETY: the address is that long, and outlives the call.
+    Errno::result(unsafe { libc::connect(socket.as_fd().as_raw_fd(), &nowhere, len) })?;
     Ok(())
 }

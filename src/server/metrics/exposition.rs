@@ -293,6 +293,17 @@ pub fn render(status: &Status) -> String {
             state.health.bypassing as u64,
         ),
         (
+            "held_connections",
+            "Connections to memcached that will move with their next request.",
+            state.health.held as u64,
+        ),
+        ("connections_moved_total", "Connections taken over from memcached.", state.health.moved),
+        (
+            "connections_reset_total",
+            "Connections to memcached that were reset instead.",
+            state.health.reset,
+        ),
+        (
             "direct_connections",
             "Later connections to memcached that the relay cannot see.",
             state.health.direct as u64,

@@ -26,6 +26,11 @@ pub struct Health {
     pub stepped_down: Option<String>,
     /// Connections to memcached that keep the cache off.
     pub bypassing: usize,
+    /// Of memcached's connections from before the start: those that are held until they move,
+    /// those that have moved, and those that were reset.
+    pub held: usize,
+    pub moved: u64,
+    pub reset: u64,
     /// Connections to a memcached elsewhere, made since the start, that are not the appliance's.
     pub direct: usize,
 }

@@ -11,7 +11,8 @@ use super::Findings;
 use crate::server::Options;
 use crate::server::backend::{Address, Connector, Endpoint, Probe, ProbeError, Settings};
 use crate::server::exit::WrongSetting;
-use crate::server::host::{interface, tcp};
+use crate::server::handover::Mover;
+use crate::server::host::{interface, process, tcp};
 use crate::server::relay::Listeners;
 
 const IN_ITS_NAMESPACE: &str =
@@ -23,6 +24,8 @@ pub struct Backend {
     pub steered: Option<Vec<Endpoint>>,
     /// All that is served: those, and `--listen`.
     pub endpoints: Vec<Endpoint>,
+    /// `None` if connections cannot move between it and the appliance.
+    pub mover: Option<Mover>,
 }
 
 impl Backend {
@@ -35,11 +38,12 @@ impl Backend {
 }
 
 pub(super) fn check(findings: &mut Findings, options: &Options) -> Option<Backend> {
-    let (address, _, steered, foreign) =
-        findings.expect("memcached", ask(options), |(address, version, ..)| {
+    let (address, settings, steered, foreign) =
+        findings.expect("memcached", ask(options), |(address, Settings { version, .. }, ..)| {
             format!("{version} at {address}, with meta commands and no authentication or TLS")
         })?;
-    let bypass = (foreign > 0 && !options.take_over).then(|| {
+    let mover = start_mover(findings, steered.as_deref(), &settings, options);
+    let bypass = (foreign > 0 && !options.take_over && mover.is_none()).then(|| {
         format!("{foreign} would keep the cache off until they close; start with `--take-over`")
     });
     findings.track("connections", "none would bypass the relay", bypass);
@@ -48,11 +52,44 @@ pub(super) fn check(findings: &mut Findings, options: &Options) -> Option<Backen
         endpoints(steered.as_deref().unwrap_or_default(), options),
         |endpoints| endpoints.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
     )?;
-    Some(Backend { address, steered, endpoints })
+    Some(Backend { address, steered, endpoints, mover })
 }
 
-/// Its address and version, where it listens if it can be steered, and how many clients it has.
-fn ask(options: &Options) -> Result<(Address, String, Option<Vec<Endpoint>>, usize)> {
+/// Only starting it shows whether the kernel has all that it takes. It attaches nothing yet.
+fn start_mover(
+    findings: &mut Findings,
+    steered: Option<&[Endpoint]>,
+    settings: &Settings,
+    options: &Options,
+) -> Option<Mover> {
+    let user = options.user.as_deref();
+    let mover = process::require_privileges()
+        .and_then(|()| steered.context("memcached is not on this host's network"))
+        .and_then(|endpoints| Mover::spawn(endpoints, user));
+    let (most, room) = (options.max_connections, settings.max_connections);
+    match &mover {
+        Ok(_) => {
+            findings.note("handover", "connections move at a start and a stop", None);
+            if room < most {
+                let advice = format!(
+                    "memcached's `-c {room}` could not hold {most} connections at a stop; raise it above the number of clients, or lower `--max-connections`"
+                );
+                findings.track("handover", "", Some(advice));
+            }
+        }
+        Err(why) => findings.note(
+            "handover",
+            "",
+            Some(format!(
+                "a stop will close the clients' connections, since they cannot move: {why}"
+            )),
+        ),
+    }
+    mover.ok()
+}
+
+/// Its address and settings, where it listens if it can be steered, and how many clients it has.
+fn ask(options: &Options) -> Result<(Address, Settings, Option<Vec<Endpoint>>, usize)> {
     let address = options.backend.clone().map_or_else(|| find(options.port), Ok)?;
     // Another appliance would answer in memcached's place.
     ensure_unclaimed(&address.to_string())?;
@@ -67,7 +104,7 @@ fn ask(options: &Options) -> Result<(Address, String, Option<Vec<Endpoint>>, usi
     }
     let sockets = probe.sockets()?;
     let foreign = sockets.foreign(&connector.own_ends(), &[]).len();
-    Ok((address, settings.version, is_steered.then_some(sockets.endpoints), foreign))
+    Ok((address, settings, is_steered.then_some(sockets.endpoints), foreign))
 }
 
 /// Whatever listens on this host's `port`.

@@ -84,6 +84,7 @@ impl Relay {
                 event_loop.tick(now, 0);
             }
             event_loop.flush(now);
+            self.sockets.wake_leaving(event_loop);
             timeout = match event_loop.engine.ready() {
                 0 => event_loop.timeout(),
                 ready if ready == blocked => Duration::from_millis(1),

@@ -1,7 +1,9 @@
-//! Finds the worker that could borrow a connection, and passes it the socket.
+//! Where a thread can pass a connection: to the worker that could borrow it, or at a stop to memcached.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
@@ -12,6 +14,7 @@ use socket2::Socket;
 use super::backoff::Backoff;
 use crate::net::tcp::Flow;
 use crate::protocol::Decoder;
+use crate::server::handover::Mover;
 
 /// A worker's place in the [`Directory`].
 pub type WorkerId = usize;
@@ -36,6 +39,9 @@ pub struct Directory {
     workers: RwLock<Vec<Worker>>,
     /// `--allow`. If it is empty, every source is allowed.
     allowed: Vec<IpNet>,
+    /// `None` if connections cannot move on this host.
+    pub mover: Option<Arc<Mover>>,
+    is_stopping: AtomicBool,
 }
 
 /// A worker's end. It is readable when there may be connections in it, or other news.
@@ -47,8 +53,20 @@ pub struct Inbox {
 }
 
 impl Directory {
-    pub fn new(allowed: Vec<IpNet>) -> Self {
-        Self { workers: RwLock::default(), allowed }
+    pub fn new(allowed: Vec<IpNet>, mover: Option<Arc<Mover>>) -> Self {
+        Self { workers: RwLock::default(), allowed, mover, is_stopping: false.into() }
+    }
+
+    /// Has every thread hand its connections to memcached. The cache must be off for good.
+    pub fn begin_stop(&self) {
+        self.is_stopping.store(true, Release);
+        self.wake_all();
+    }
+
+    /// The mover, once connections are to be given to it.
+    #[inline]
+    pub fn exit(&self) -> Option<&Mover> {
+        self.mover.as_deref().filter(|_| self.is_stopping.load(Acquire))
     }
 
     pub fn add(

@@ -13,9 +13,11 @@ mod backoff;
 mod conntrack;
 mod directory;
 mod helper;
+mod journal;
 pub mod repair;
 mod sockets;
 
 pub use directory::{Directory, Inbox};
-pub use helper::{Helper, Refusal, run as run_helper};
+pub use helper::{Helper, Loan, Refusal, run as run_helper};
+pub use journal::{Journal, Slot};
 pub use sockets::{FIRST_SOCKET_TOKEN, Sockets};

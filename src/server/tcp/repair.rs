@@ -20,10 +20,6 @@ const REPAIR_ON: u32 = 1;
 const REPAIR_OFF_WITHOUT_PROBE: u32 = u32::MAX;
 const RECEIVE_QUEUE: u32 = 1;
 const SEND_QUEUE: u32 = 2;
-const HAS_TIMESTAMPS: u8 = 1;
-const HAS_SACK: u8 = 2;
-const HAS_ECN: u8 = 8;
-const HAS_MICROSECOND_TIMESTAMPS: u8 = 64;
 const ESTABLISHED: u8 = 1;
 const CLOSE_WAIT: u8 = 8;
 const SO_ATTACH_BPF: i32 = 50;
@@ -61,7 +57,7 @@ fn attach(socket: &Socket, filter: BorrowedFd<'_>) -> io::Result<()> {
 /// that drops every segment. After an error the socket works as it did before.
 pub fn freeze(socket: &Socket, filter: BorrowedFd<'_>) -> io::Result<State> {
     attach(socket, filter)?;
-    let state = set(socket, libc::TCP_REPAIR, [REPAIR_ON]).and_then(|()| read_state(socket));
+    let state = set(socket, libc::TCP_REPAIR, [REPAIR_ON]).and_then(|()| take_state(socket));
     if state.is_err() {
         unfreeze(socket)?;
     }
@@ -75,25 +71,36 @@ pub fn unfreeze(socket: &Socket) -> io::Result<()> {
     resume(socket)
 }
 
-fn read_state(socket: &Socket) -> io::Result<State> {
-    // Read first, so that anything which slips past the filter later lies beyond it.
-    let rcv_nxt = queue_end(socket, RECEIVE_QUEUE)?;
-    let (info, [received_bytes]) =
-        (tcp::info(socket)?, socket_option::get(socket, libc::SOL_SOCKET, SO_MEMINFO)?);
-    if info.options & (HAS_ECN | HAS_MICROSECOND_TIMESTAMPS) != 0 {
-        // A new socket could not be given these.
+fn take_state(socket: &Socket) -> io::Result<State> {
+    let (state, info) = read_state(socket)?;
+    // A new socket could not be given ECN.
+    if info.has_ecn {
         return Err(ErrorKind::Unsupported.into());
-    } else if info.state != ESTABLISHED || !info.is_drained || received_bytes > 0 {
+    } else if info.state != ESTABLISHED {
         return Err(ErrorKind::ResourceBusy.into());
     }
     // The socket's timers would later send segments with old sequence numbers. So it sends any
     // acknowledgement that it has delayed now, and no keepalive probes.
     socket.set_tcp_quickack(true)?;
     socket.set_keepalive(false)?;
+    Ok(state)
+}
+
+/// The state of a socket in repair mode. `ResourceBusy` if anything is unread or unacknowledged.
+fn read_state(socket: &Socket) -> io::Result<(State, tcp::Info)> {
+    // Read first, so that anything which the socket accepts later lies beyond it.
+    let rcv_nxt = queue_end(socket, RECEIVE_QUEUE)?;
+    let (info, [received_bytes]) =
+        (tcp::info(socket)?, socket_option::get(socket, libc::SOL_SOCKET, SO_MEMINFO)?);
+    if info.has_microsecond_timestamps {
+        return Err(ErrorKind::Unsupported.into());
+    } else if !info.is_drained || received_bytes > 0 {
+        return Err(ErrorKind::ResourceBusy.into());
+    }
     let [_, snd_wnd, _, rcv_wnd, window_start] =
         socket_option::get(socket, libc::IPPROTO_TCP, libc::TCP_REPAIR_WINDOW)?;
-    let clock = (info.options & HAS_TIMESTAMPS != 0).then(|| get(socket, libc::TCP_TIMESTAMP));
-    Ok(State {
+    let clock = info.has_timestamps.then(|| get(socket, libc::TCP_TIMESTAMP));
+    let state = State {
         snd_una: queue_end(socket, SEND_QUEUE)?,
         snd_wnd,
         rcv_nxt,
@@ -102,15 +109,43 @@ fn read_state(socket: &Socket) -> io::Result<State> {
         rcv_scale: info.rcv_scale,
         peer_mss: get(socket, libc::TCP_MAXSEG)? as u16,
         mss: info.snd_mss as u16,
-        has_sack: info.options & HAS_SACK != 0,
+        has_sack: info.has_sack,
         // The kernel clears the lowest bit, and the peer refuses a clock that has gone backwards.
         timestamp: clock.transpose()?.map(|clock| clock | 1),
         rtt_us: info.rtt_us,
-    })
+    };
+    Ok((state, info))
+}
+
+pub fn flow_of(socket: &Socket) -> io::Result<Flow> {
+    let ends = socket.local_addr()?.as_socket().zip(socket.peer_addr()?.as_socket());
+    ends.map(|(local, peer)| Flow::new(local, peer)).ok_or(ErrorKind::InvalidInput.into())
+}
+
+/// Takes a connection from its socket for good, unknown to the peer, if its state `is_wanted`.
+/// Returns the state, and whether a FIN follows it. After an error the socket works as before.
+pub fn detach(
+    socket: &Socket,
+    is_wanted: impl FnOnce(&State) -> bool,
+) -> io::Result<(State, bool)> {
+    set(socket, libc::TCP_REPAIR, [REPAIR_ON])?;
+    let detached = read_state(socket).and_then(|(mut state, info)| {
+        // Had a FIN come just after the sequence number was read, it would not be counted in it.
+        if queue_end(socket, RECEIVE_QUEUE)? != state.rcv_nxt {
+            return Err(ErrorKind::ResourceBusy.into());
+        } else if !matches!(info.state, ESTABLISHED | CLOSE_WAIT) || !is_wanted(&state) {
+            return Err(ErrorKind::Unsupported.into());
+        }
+        let has_fin = info.state == CLOSE_WAIT;
+        state.rcv_nxt = state.rcv_nxt.wrapping_sub(has_fin.into());
+        // Unlike closing, this does not wait for other processes to close their descriptors.
+        socket_option::disconnect(socket).map(|()| (state, has_fin))
+    });
+    detached
+        .or_else(|error| set(socket, libc::TCP_REPAIR, [REPAIR_OFF_WITHOUT_PROBE]).and(Err(error)))
 }
 
 /// What [`thaw`] makes a socket from.
-#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Thaw<'a> {
     pub state: State,
     /// The bytes from `state.snd_una` on that have been sent.

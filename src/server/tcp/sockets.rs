@@ -12,6 +12,7 @@ use super::directory::{Client, Directory, Inbox, WorkerId};
 use crate::engine::{BySession, Counter, SessionId, Timestamp};
 use crate::net::tcp::Flow;
 use crate::server::event_loop::{EventLoop, Interest, TOO_MANY_CONNECTIONS, send};
+use crate::server::handover::{MAX_UNRUN, Mover};
 use crate::server::host::tcp;
 
 /// Poller tokens from here on are clients' sockets, by their session's index.
@@ -19,6 +20,8 @@ pub const FIRST_SOCKET_TOKEN: u64 = 1 << 32;
 const ACCEPTS_PER_ROUND: usize = 64;
 /// Connections whose retransmissions the kernel is asked for at a time.
 const POLLED_PER_TICK: usize = 64;
+/// At a stop, quiet connections leave this many at a time, so that busy ones need not wait for them.
+const WOKEN_PER_ROUND: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -45,11 +48,21 @@ pub struct Sockets {
     /// Past the highest index in use so far, and the next to be polled.
     end: usize,
     next_polled: usize,
+    /// At a stop, the next index whose connection is to be looked at.
+    next_woken: usize,
 }
 
 impl Sockets {
     pub fn new(directory: Arc<Directory>, own: Option<WorkerId>, borrow_after: u16) -> Self {
-        Self { entries: BySession::default(), directory, own, borrow_after, end: 0, next_polled: 0 }
+        Self {
+            entries: BySession::default(),
+            directory,
+            own,
+            borrow_after,
+            end: 0,
+            next_polled: 0,
+            next_woken: 0,
+        }
     }
 
     /// Takes new connections, but none to a local address that `is_served` refuses.
@@ -94,6 +107,9 @@ impl Sockets {
         self.end = self.end.max(id.index() + 1);
         let entry = Entry { id, client, phase: Phase::Open, interest: Interest::READ };
         self.entries.slot(id.index()).insert(entry).watch(event_loop);
+        if self.directory.exit().is_some() {
+            event_loop.engine.wake(id);
+        }
     }
 
     pub fn client(&mut self, id: SessionId) -> Option<&mut Client> {
@@ -144,7 +160,10 @@ impl Sockets {
                 return None;
             }
         };
-        if !client.backoff.note_request(bytes.len()) {
+        if self.directory.exit().is_some() {
+            engine.stream_received(id, bytes);
+            return None;
+        } else if !client.backoff.note_request(bytes.len()) {
             // After a failure the reply stays with the session, and `serve` meets the error again.
             engine.stream_received_now(id, bytes, now, |parts| client.write(parts).unwrap_or(0));
             return None;
@@ -172,16 +191,24 @@ impl Sockets {
             is_blocked = count < output.len();
             count
         });
-        if needs.closing {
+        let exit = self.directory.exit().filter(|_| entry.phase != Phase::Broken);
+        let has_left = exit
+            .filter(|_| needs.is_settled && !needs.closing)
+            .is_some_and(|mover| entry.leave(event_loop, mover));
+        if needs.closing || has_left {
             entry.count_retransmissions(event_loop);
             *slot = None;
             return event_loop.close_stream(id);
         }
+        // A client that keeps its pipeline full would never be between requests, so one that is to
+        // move is not read while it waits for replies.
+        let may_read_before_move = needs.is_settled || is_blocked;
         let mut wanted = Interest { read: needs.input, write: is_blocked };
         match entry.phase {
-            Phase::Open => {}
             Phase::Broken if needs.input => return entry.read_rest(event_loop),
             Phase::Broken => return,
+            _ if exit.is_some() => wanted.read &= may_read_before_move,
+            Phase::Open => {}
             Phase::Leaving(worker) => match event_loop.engine.suspend_stream(id) {
                 Some(decoder) => {
                     // The socket is valid and watched, so this cannot fail.
@@ -189,8 +216,7 @@ impl Sockets {
                     let send = |entry: Entry| self.directory.send(worker, entry.client, decoder);
                     return slot.take().into_iter().for_each(send);
                 }
-                // A client that keeps its pipeline full would never be between requests.
-                None => wanted.read &= needs.is_settled || is_blocked,
+                None => wanted.read &= may_read_before_move,
             },
         }
         let (socket, interest) = (&entry.client.socket, &mut entry.interest);
@@ -199,6 +225,28 @@ impl Sockets {
         {
             entry.fail(event_loop, &error);
         }
+    }
+
+    /// To be called in each round. At a stop it has a few more connections served, which moves them.
+    #[inline]
+    pub fn wake_leaving(&mut self, event_loop: &mut EventLoop) {
+        let mut woken = 0;
+        while self.directory.exit().is_some()
+            && woken < WOKEN_PER_ROUND
+            && self.next_woken < self.end
+        {
+            if let Some(entry) = self.entries.slot(self.next_woken) {
+                event_loop.engine.wake(entry.id);
+                woken += 1;
+            }
+            self.next_woken += 1;
+        }
+    }
+
+    /// Whether connections are being handed to memcached.
+    #[inline]
+    pub fn is_stopping(&self) -> bool {
+        self.directory.exit().is_some()
     }
 
     /// Counts the retransmissions of a few connections in turn.
@@ -230,6 +278,20 @@ impl Client {
 }
 
 impl Entry {
+    /// Gives the mover a connection that is owed nothing. Returns whether this thread is done with it.
+    #[cold]
+    fn leave(&mut self, event_loop: &mut EventLoop, mover: &Mover) -> bool {
+        let unrun = event_loop.engine.stream_unanswered(self.id).map(|parts| parts.concat());
+        let Some(unrun) = unrun.filter(|unrun| unrun.len() <= MAX_UNRUN) else { return false };
+        // The mover's descriptor would keep the socket watched.
+        let _ = event_loop.poller.remove(&self.client.socket);
+        // If this fails, or memcached does not listen at its address, the connection is closed.
+        if mover.serves(self.client.flow.local()) {
+            let _ = mover.give(&self.client.socket, &unrun);
+        }
+        true
+    }
+
     fn watch(&mut self, event_loop: &mut EventLoop) {
         (self.phase, self.interest) = (Phase::Open, Interest::READ);
         if let Err(error) =

@@ -17,9 +17,14 @@ pub fn leak_object() -> &'static mut MaybeUninit<OpenObject> {
     Box::leak(Box::new(MaybeUninit::uninit()))
 }
 
-/// Attaches an XDP program by a link, which the kernel removes when the descriptor closes.
-/// `Program::attach_xdp` does the same but cannot choose between native and generic.
-pub fn attach_link(program: impl AsFd, interface: u32, flags: u32) -> io::Result<OwnedFd> {
+/// Attaches a program to an interface by a link, which the kernel removes when the descriptor
+/// closes. libbpf-rs cannot choose between native and generic XDP, and has no call for tcx.
+pub fn attach_link(
+    program: impl AsFd,
+    interface: u32,
+    hook: u32,
+    flags: u32,
+) -> io::Result<OwnedFd> {
     let options = libbpf_sys::bpf_link_create_opts {
         sz: size_of::<libbpf_sys::bpf_link_create_opts>() as _,
         flags,
@@ -27,12 +32,7 @@ pub fn attach_link(program: impl AsFd, interface: u32, flags: u32) -> io::Result
     };
     // SAFETY: the options are initialised and outlive the call, and the descriptor is open.
     let fd = unsafe {
-        libbpf_sys::bpf_link_create(
-            program.as_fd().as_raw_fd(),
-            interface as i32,
-            libbpf_sys::BPF_XDP,
-            &options,
-        )
+        libbpf_sys::bpf_link_create(program.as_fd().as_raw_fd(), interface as i32, hook, &options)
     };
     if fd < 0 {
         return Err(io::Error::from_raw_os_error(-fd));

@@ -1,4 +1,4 @@
-//! Loads `bpf/capture.bpf.c` for one worker, and reads the segments that it catches.
+//! Reads the segments that a program has caught (`bpf/segments.h`), and loads `bpf/capture.bpf.c`.
 
 use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use anyhow::{Context, Result};
 use crossbeam_channel::{Receiver, unbounded};
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
-use libbpf_rs::{RingBuffer, RingBufferBuilder};
+use libbpf_rs::{MapCore, RingBuffer, RingBufferBuilder};
 
 use super::attach::leak_object;
 use crate::net::tcp::Flow;
@@ -50,19 +50,24 @@ impl Capture {
             let mut opened = skeleton::CaptureSkelBuilder::default().open(leak_object())?;
             opened.maps.segments.set_max_entries(capacity as u32)?;
             let skeleton = opened.load()?;
-            let ((sender, segments), mut builder) = (unbounded(), RingBufferBuilder::new());
-            builder.add(&skeleton.maps.segments, move |record| {
-                // The receiver lives as long as the ring does.
-                parse(record).into_iter().for_each(|segment| drop(sender.send(segment)));
-                0
-            })?;
-            let map = skeleton.maps.segments.as_fd().try_clone_to_owned()?;
             let filter = skeleton.progs.xdp_cache_capture.as_fd().try_clone_to_owned()?;
-            Ok((Self { ring: builder.build()?, map, segments, capacity }, filter))
+            Ok((Self::of(&skeleton.maps.segments)?, filter))
         };
         load().context(
             "the kernel refused the socket filter for borrowed connections; give --tcp-path relay",
         )
+    }
+
+    /// Reads a program's ring buffer.
+    pub fn of(map: &impl MapCore) -> Result<Self> {
+        let ((sender, segments), mut builder) = (unbounded(), RingBufferBuilder::new());
+        builder.add(map, move |record| {
+            // The receiver lives as long as the ring does.
+            parse(record).into_iter().for_each(|segment| drop(sender.send(segment)));
+            0
+        })?;
+        let (ring, capacity) = (builder.build()?, map.max_entries() as usize);
+        Ok(Self { ring, map: map.as_fd().try_clone_to_owned()?, segments, capacity })
     }
 
     /// The bytes of the ring to set aside for a connection whose requests are this long.

@@ -18,10 +18,9 @@ mod socket;
 mod stall;
 mod worker;
 
-pub use attach::{bpf_address, leak_object};
+pub use attach::{attach_link, bpf_address, leak_object};
 pub use attachment::{Attachment, Mode, RELEASE_TIME, hook_is_taken, locked_bytes_per_queue};
 pub use borrowed::Borrowing;
-#[cfg(feature = "internals")]
 pub use capture::Capture;
 pub use redirector::{Filter, QueueState, Rule, Service};
 pub use responder::{Frame, Responder};

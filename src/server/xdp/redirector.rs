@@ -144,7 +144,7 @@ impl Redirector {
     pub fn attach(&self, interface: u32, is_native: bool) -> io::Result<OwnedFd> {
         let flags =
             if is_native { libbpf_sys::XDP_FLAGS_DRV_MODE } else { libbpf_sys::XDP_FLAGS_SKB_MODE };
-        attach_link(&self.skeleton.progs.xdp_cache, interface, flags)
+        attach_link(&self.skeleton.progs.xdp_cache, interface, libbpf_sys::BPF_XDP, flags)
     }
 
     pub fn flows(&self) -> &FlowTable {

@@ -81,6 +81,7 @@ impl Worker {
             let has_sent = self.send_replies(now);
             // After the replies, because memcached may take over this core once it has work.
             self.event_loop.flush(now);
+            self.streams.iter_mut().for_each(|own| own.sockets.wake_leaving(&mut self.event_loop));
             // The kernel refuses what comes while memcached is down.
             self.queue.decline_udp(
                 self.socket.is_none() || self.event_loop.context.shared.backend_is_down(),

@@ -11,16 +11,17 @@ use serde_json::json;
 use super::harness::Harness;
 use super::ratios::{self, GeometricMean};
 use super::results::Comparison;
-use super::{costs, curve, markdown, memcaslap, output, scenarios};
+use super::{costs, curve, markdown, memcaslap, output, restart, scenarios};
 use crate::server::units;
 use crate::tools::report;
 
 const IDLE: &str = "idle";
+const RESTART: &str = "restart";
 
 #[derive(Args, Clone, Debug)]
 pub struct Options {
     /// Run just these scenarios, or the groups `published`, `sockets` and `clusters`
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(scenarios::all().iter().map(|scenario| scenario.name).chain([IDLE, scenarios::PUBLISHED_GROUP]).chain(scenarios::GROUPS.map(|(name, _)| name))))]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = PossibleValuesParser::new(scenarios::all().iter().map(|scenario| scenario.name).chain([IDLE, RESTART, scenarios::PUBLISHED_GROUP]).chain(scenarios::GROUPS.map(|(name, _)| name))))]
     only: Vec<String>,
     /// Interleaved rounds of each
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
@@ -65,7 +66,8 @@ pub fn run(options: &Options) -> Result<String> {
     if scenarios.iter().any(|scenario| scenario.uses_memcaslap) {
         memcaslap::require()?;
     }
-    let mut harness = Harness::new(if options.busy_poll { "--busy-poll" } else { "" })?;
+    let appliance_arguments = if options.busy_poll { "--busy-poll" } else { "" };
+    let mut harness = Harness::new(appliance_arguments)?;
     let locate = |path: &PathBuf| {
         path.canonicalize().with_context(|| {
             format!("cannot find {}; give --baseline a built xdp-cache", path.display())
@@ -80,7 +82,11 @@ pub fn run(options: &Options) -> Result<String> {
     let idle = (options.only.is_empty() || options.only.iter().any(|name| name == IDLE))
         .then(|| harness.idle_share(options.duration * options.rounds))
         .transpose()?;
-    let notes = output::notes(&comparisons, idle);
+    let restarts = (options.only.iter().any(|name| name == RESTART))
+        .then(|| restart::measure(options.rounds, appliance_arguments))
+        .transpose()?;
+    let mut notes = output::notes(&comparisons, idle);
+    notes.extend(restarts.as_ref().map(restart::Restarts::describe));
     if let Some(path) = &options.html {
         report::save(path, output::render(&comparisons, options.rounds, &notes))?;
     }
@@ -114,6 +120,7 @@ pub fn run(options: &Options) -> Result<String> {
         "clusters_geometric_mean": GeometricMean::of_clusters(&comparisons),
         "highest_rate_with_p99_under_1ms": curve::highest_rates(&comparisons),
         "idle_core_share": idle,
+        "restart": restarts,
     });
     Ok(format!("{document:#}\n"))
 }

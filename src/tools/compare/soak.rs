@@ -10,6 +10,7 @@ use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use nix::sys::signal::Signal;
 
+use super::pool::{Pool, Requests};
 use crate::server::units::{self, Bytes};
 use crate::tools::lab::{self, Appliance, Lab, Process, SERVER};
 use crate::tools::load::{self, Generator, Keyspace, Transport, ValueSize};
@@ -33,6 +34,8 @@ const SIZES: [ValueSize; 5] = [
 const HEALTHY_HIT_RATIO: f64 = 0.7;
 const RECOVERY_LIMIT: Duration = Duration::from_secs(20);
 const FAULT_TIME: Duration = Duration::from_secs(4);
+const POOL_CONNECTIONS: usize = 8;
+const POOL_PAUSE: Duration = Duration::from_millis(10);
 /// Room for the session pools, which keep their high-water mark.
 const MEMORY_SLACK: u64 = 8 << 20;
 
@@ -50,17 +53,21 @@ enum Fault {
     LinkFlap,
     PacketLoss,
     StalledClients,
+    ApplianceStopped,
     ApplianceKilled,
 }
 
-const FAULTS: [Fault; 6] = [
+const FAULTS: [Fault; 7] = [
     Fault::MemcachedKilled,
     Fault::MemcachedStopped,
     Fault::LinkFlap,
     Fault::PacketLoss,
     Fault::StalledClients,
+    Fault::ApplianceStopped,
     Fault::ApplianceKilled,
 ];
+/// The faults at the end of that list, which replace the appliance's process.
+const RESTARTS: usize = 2;
 /// Most cycles leave the appliance running, or a leak could not show.
 const CYCLES_PER_APPLIANCE: usize = 12;
 
@@ -83,6 +90,12 @@ pub fn run(options: &Options) -> Result<String> {
     }
     let memcached = lab.memcached(MEMCACHED, None)?;
     lab.client.enter(|| load::preload(SERVER, keyspace, SIZES[0]))?;
+    let findings =
+        lab.server.command(&binary, None).args(["check", "--max-connections", "100"]).output()?;
+    let moves_connections = String::from_utf8_lossy(&findings.stdout).contains("ok    handover");
+    if !moves_connections {
+        eprintln!("Connections cannot outlast a stop or a kill here; `xdp-cache check` says why.");
+    }
     let mut servers = Servers {
         lab,
         memcached,
@@ -91,15 +104,29 @@ pub fn run(options: &Options) -> Result<String> {
     };
     let (started, mut checked, mut faults) = (Instant::now(), 0, 0);
     let (mut baseline, mut most_growth, mut slowest) = (None, 0, Duration::ZERO);
+    let mut outlasted = 0;
     let schedule = (0..).flat_map(|cycle: usize| {
-        &FAULTS[..FAULTS.len() - usize::from(!cycle.is_multiple_of(CYCLES_PER_APPLIANCE))]
+        &FAULTS
+            [..FAULTS.len() - RESTARTS * usize::from(!cycle.is_multiple_of(CYCLES_PER_APPLIANCE))]
     });
     for &fault in schedule {
         if faults >= FAULTS.len() && started.elapsed() >= options.duration {
             break;
         }
         let size = SIZES[crate::tools::workload::mix(faults as u64) as usize % SIZES.len()];
-        checked += under_load(lab, keyspace, size, FAULT_TIME, || servers.inject(fault))?;
+        let pool = if moves_connections { servers.pool_to_outlast(fault)? } else { None };
+        let mut inject = || under_load(lab, keyspace, size, FAULT_TIME, || servers.inject(fault));
+        if let Some(mut pool) = pool {
+            let (replies, tally) = pool.during(inject)?;
+            ensure!(
+                tally.errors == 0,
+                "{} long-lived connections failed at {fault:?}",
+                tally.errors
+            );
+            (checked, outlasted) = (checked + replies + tally.answered, outlasted + 1);
+        } else {
+            checked += inject()?;
+        }
         let (cleared, mut hit_ratio, at_first) = (Instant::now(), 0.0, servers.appliance.scrape()?);
         while hit_ratio < HEALTHY_HIT_RATIO {
             ensure!(
@@ -139,7 +166,7 @@ pub fn run(options: &Options) -> Result<String> {
         );
     }
     Ok(format!(
-        "{faults} faults survived in {} s; {checked} replies checked, 0 stale, 0 wrong; slowest recovery {:.1} s; memory grew by {} at most\n",
+        "{faults} faults survived in {} s; {checked} replies checked, 0 stale, 0 wrong; long-lived connections outlasted {outlasted} stops and kills; slowest recovery {:.1} s; memory grew by {} at most\n",
         started.elapsed().as_secs(),
         slowest.as_secs_f64(),
         Bytes(most_growth)
@@ -201,6 +228,31 @@ fn under_load(
 }
 
 impl Servers<'_> {
+    /// Opens the connections that must see no error through a fault, if there are any such.
+    fn pool_to_outlast(&self, fault: Fault) -> Result<Option<Pool>> {
+        let (lab, mut pool) = (self.lab, Pool::new(POOL_PAUSE));
+        match fault {
+            Fault::ApplianceStopped => {
+                for (from, to) in [(&lab.client, SERVER), (&lab.server, LOOPBACK)] {
+                    pool.connect(from, to, POOL_CONNECTIONS, Requests::ReadsAndIncrements)?;
+                }
+            }
+            Fault::ApplianceKilled => {
+                pool.connect(&lab.client, SERVER, POOL_CONNECTIONS, Requests::Reads)?;
+                // No other client is connected between faults, so the metric counts just these.
+                pool.during(|| {
+                    lab::wait_until("the long-lived connections to be borrowed", || {
+                        let borrowed =
+                            self.appliance.scrape()?.sum("tcp_connections", &[("path", "xdp")]);
+                        Ok(borrowed == POOL_CONNECTIONS as f64)
+                    })
+                })?;
+            }
+            _ => return Ok(None),
+        }
+        Ok(Some(pool))
+    }
+
     /// Injects a fault, then clears it.
     fn inject(&mut self, fault: Fault) -> Result<()> {
         let (lab, second) = (self.lab, Duration::from_secs(1));
@@ -215,6 +267,11 @@ impl Servers<'_> {
                 self.memcached.signal(Signal::SIGSTOP)?;
                 sleep(second * 11 / 4);
                 self.memcached.signal(Signal::SIGCONT)?;
+            }
+            Fault::ApplianceStopped => {
+                self.appliance.process.stop()?;
+                sleep(second / 2);
+                self.appliance = Appliance::start(&lab.server, &self.binary, APPLIANCE, None)?;
             }
             Fault::ApplianceKilled => {
                 self.appliance.process.signal(Signal::SIGKILL)?;

@@ -5,7 +5,7 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::process::{Child, Command, ExitStatus};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{Id, WaitPidFlag, waitid};
@@ -54,6 +54,16 @@ impl Process {
             _ => return Ok(()),
         };
         waitid(Id::Pid(pid), effect | WaitPidFlag::WNOWAIT)?;
+        Ok(())
+    }
+
+    /// Sends SIGTERM and waits. Fails, with its log, unless it then exits with success.
+    pub fn stop(&mut self) -> Result<()> {
+        self.signal(Signal::SIGTERM)?;
+        super::wait_until("a process to stop", || Ok(self.exit_status()?.is_some()))
+            .with_context(|| self.log())?;
+        let status = self.child.wait()?;
+        ensure!(status.success(), "it ended with {status}: {}", self.log().trim());
         Ok(())
     }
 

@@ -29,7 +29,7 @@ use crate::net::tcp::{self, Connection, Flow, Segment, Unusual};
 use crate::protocol::{likely_key, lone_get};
 use crate::server::event_loop::{EventLoop, FIRST_TOKEN};
 use crate::server::permits::{Permit, Permits};
-use crate::server::tcp::{FIRST_SOCKET_TOKEN, Helper, Inbox, Sockets};
+use crate::server::tcp::{FIRST_SOCKET_TOKEN, Helper, Inbox, Journal, Slot, Sockets};
 use deadlines::Deadlines;
 
 const INBOX_TOKEN: u64 = FIRST_TOKEN;
@@ -65,6 +65,7 @@ struct Borrowed {
     unanswered: u32,
     /// What it has set aside of the capture ring.
     share: u32,
+    slot: Slot,
     heard_at: u64,
     /// When it is given back even if all is well.
     expires_at: u64,
@@ -111,6 +112,7 @@ pub struct Streams {
     /// The NIC's index.
     device: u32,
     helper: Helper,
+    journal: Journal,
     capture: Capture,
     /// The sum of the connections' shares of the capture ring.
     reserved: usize,
@@ -265,7 +267,9 @@ impl Streams {
             return self.sockets.serve(event_loop, session);
         };
         let mut refusal = borrowed.reason;
-        if refusal.is_none() {
+        if self.sockets.is_stopping() {
+            refusal = refusal.or(Some(Counter::ReturnedClosing));
+        } else if refusal.is_none() {
             let needs =
                 event_loop.serve_stream(session, |output| borrowed.write(&[output], &mut refusal));
             if needs.closing {
@@ -332,6 +336,14 @@ impl Streams {
             engine.metrics().add_many(Counter::Retransmissions, (is_repeat && is_done).into());
         }
         borrowed.is_active &= !is_done;
+        // Neither these frames nor any request for memcached has left the process yet.
+        let (state, queue) = borrowed.connection.record(now);
+        self.journal.write(
+            borrowed.slot,
+            &state,
+            queue,
+            engine.stream_unanswered(borrowed.session),
+        );
         // A later deadline leaves the earlier one be, so a busy connection seldom touches the list.
         let deadline = borrowed.connection.deadline().min(borrowed.ends_at());
         if deadline < borrowed.armed_at {

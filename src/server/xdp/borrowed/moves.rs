@@ -13,8 +13,7 @@ use crate::net::tcp::{Connection, Route};
 use crate::server::event_loop::{EventLoop, Interest, send};
 use crate::server::host::{self, process};
 use crate::server::permits::Permits;
-use crate::server::tcp::repair::Thaw;
-use crate::server::tcp::{Directory, Helper, Inbox, Refusal, Sockets};
+use crate::server::tcp::{Directory, Helper, Inbox, Journal, Loan, Refusal, Sockets};
 use crate::server::xdp::capture::Capture;
 use crate::server::xdp::redirector::QueueState;
 
@@ -45,6 +44,7 @@ pub struct Setup {
     inbox: Inbox,
     capture: Capture,
     helper: Helper,
+    journal: Journal,
     permits: Arc<Permits>,
     device: u32,
 }
@@ -60,19 +60,28 @@ impl Borrowing {
         connections: usize,
     ) -> Result<Setup> {
         let (capture, filter) = Capture::load(connections)?;
-        let helper =
-            process::on_core(core, || Helper::spawn(filter.as_fd(), self.user.as_deref()))??;
+        let (journal, mover) = (Journal::create()?, self.directory.mover.as_deref());
+        let spawn = || Helper::spawn(filter.as_fd(), &journal, mover, self.user.as_deref());
+        let helper = process::on_core(core, spawn)??;
         let inbox = self
             .directory
             .add(move |flow| queue.flows.arrival_queue(flow) == Some(queue.number))?;
         let sockets = Sockets::new(self.directory.clone(), Some(inbox.id), self.borrow_after);
-        Ok(Setup { sockets, inbox, capture, helper, permits: self.permits.clone(), device })
+        Ok(Setup {
+            sockets,
+            inbox,
+            capture,
+            helper,
+            journal,
+            permits: self.permits.clone(),
+            device,
+        })
     }
 }
 
 impl Streams {
     pub fn new(setup: Setup, queue: QueueState, event_loop: &EventLoop) -> io::Result<Self> {
-        let Setup { sockets, inbox, capture, helper, permits, device } = setup;
+        let Setup { sockets, inbox, capture, helper, journal, permits, device } = setup;
         event_loop.poller.add(&inbox, INBOX_TOKEN, Interest::READ)?;
         event_loop.poller.add(&capture, CAPTURE_TOKEN, Interest::READ)?;
         event_loop.poller.add(&helper, HELPER_TOKEN, Interest::READ)?;
@@ -92,6 +101,7 @@ impl Streams {
             seen_revocations: 0,
             device,
             helper,
+            journal,
             capture,
             reserved: 0,
             inbox,
@@ -131,9 +141,14 @@ impl Streams {
         else {
             return client.backoff.postpone();
         };
-        let state = match self.helper.freeze(&client.socket) {
-            Ok(state) => state,
+        let loan = self.journal.allocate().map(|slot| Loan { slot, interface: permit.interface });
+        let frozen = loan
+            .ok_or(Refusal::Other)
+            .and_then(|loan| Ok((self.helper.freeze(&client.socket, loan)?, loan.slot)));
+        let (state, slot) = match frozen {
+            Ok(frozen) => frozen,
             Err(refusal) => {
+                loan.into_iter().for_each(|loan| self.journal.release(loan.slot));
                 flows.remove(key, index);
                 return match refusal {
                     Refusal::Busy => client.backoff.await_reply(),
@@ -153,6 +168,7 @@ impl Streams {
             replies: 0,
             unanswered: 0,
             share: share as u32,
+            slot,
             heard_at: now,
             expires_at: now + rand::random_range(LEASE),
             armed_at: u64::MAX,
@@ -167,6 +183,7 @@ impl Streams {
     pub(super) fn retire(&mut self, index: usize, reason: Reason) {
         if let Some(borrowed @ Borrowed { reason: None, .. }) = &mut self.borrowed[index] {
             borrowed.reason = Some(reason);
+            self.journal.cast_doubt(borrowed.slot);
             let flows = &self.queue.flows;
             flows.remove(flows.key(&borrowed.flow, self.queue.number), index);
             self.leaving.insert(borrowed.flow, index);
@@ -224,14 +241,11 @@ impl Streams {
             return;
         };
         let (session, reason, granted) = (borrowed.session, *reason, self.granted.slot(index));
-        let Some((client, (_, permit))) = self.sockets.client(session).zip(granted.as_ref()) else {
-            return;
-        };
+        let Some(client) = self.sockets.client(session) else { return };
         let (state, in_flight, unsent) = borrowed.connection.export(now);
         let has_output = !event_loop.engine.stream_output(session).is_empty();
         let has_more = has_output && reason == Counter::ReturnedLong;
-        let thaw = Thaw { state, in_flight, interface: permit.interface, has_more };
-        let socket = match self.helper.thaw(&client.socket, client.flow, thaw) {
+        let socket = match self.helper.thaw(client.flow, state, in_flight, has_more) {
             Err(Refusal::Busy | Refusal::Other)
                 if now < borrowed.heard_at + MAX_RETRY_TIME
                     && !event_loop.engine.stream_needs(session).closing =>
@@ -240,7 +254,7 @@ impl Streams {
                 let delay = if has_reply { RETRY_WITH_REPLY } else { RETRY_WHEN_IDLE };
                 return self.deadlines.set(index, now + delay);
             }
-            socket => socket.ok(),
+            socket => socket.inspect_err(|_| self.helper.forget(client.flow)).ok(),
         };
         // A new socket's buffer holds far more than this.
         let takes_unsent = |socket: &_| {
@@ -254,6 +268,7 @@ impl Streams {
             borrowed.replies
         });
         granted.take_if(|_| reason == Counter::ReturnedExpired || reason == Counter::ReturnedLoss);
+        self.journal.release(borrowed.slot);
         self.reserved -= borrowed.share as usize;
         self.leaving.remove(&borrowed.flow);
         self.borrowed[index] = None;
