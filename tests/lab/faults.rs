@@ -253,7 +253,9 @@ fn the_short_soak_passes() {
     let lab = lab!();
     let summary = lab.client.run(&format!("{BINARY} soak --duration 0")).unwrap();
     assert!(
-        summary.starts_with("6 faults survived") && summary.contains("0 stale, 0 wrong"),
+        summary.starts_with("7 faults survived") && summary.contains("0 stale, 0 wrong"),
         "{summary}"
     );
+    let has_pools = summary.contains("2 stops and kills");
+    assert_eq!(has_pools, kernel_moves_connections(), "{summary}");
 }

@@ -11,6 +11,7 @@ mod consistency;
 mod differential;
 mod faults;
 mod fleet;
+mod handover;
 mod hosts;
 mod like_linux;
 mod limits;

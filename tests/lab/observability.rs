@@ -103,6 +103,7 @@ fn check_finds_what_is_wrong_and_changes_nothing() {
     }
     lab.server.run(&format!("ip link set {} mtu 1300", lab.interface)).unwrap();
     lab.server.run("nft table inet filter { chain input { type filter hook input priority 0 ; udp dport 9 drop ; } ; }").unwrap();
+    forbid_moves(&lab);
     let (_old, before) = (Tcp::connect(&lab.client, SERVER), interface(&lab.server, &lab));
     let report = lab.server.run(&check).unwrap();
     for fix in ["mtu 1500`", "`--allow CIDR`", "`--take-over`"] {

@@ -1,4 +1,5 @@
-//! Starting in front of a memcached that already has clients, and outliving one.
+//! Starting in front of a memcached that already has clients, where their connections cannot be
+//! moved, and outliving a memcached. `handover` has the connections that can be moved.
 
 use std::collections::HashSet;
 use std::io::{Read, Write};
@@ -24,22 +25,15 @@ fn is_open(mut connection: &TcpStream) -> bool {
     connection.write_all(b"mn\r\n").and_then(|()| connection.read_exact(&mut reply)).is_ok()
 }
 
-/// The ids of the processes that this one has started.
-fn children(process: &Process) -> Vec<String> {
-    let parent = format!("\nPPid:\t{}\n", process.proc("").split('/').nth(2).unwrap());
-    let ids = std::fs::read_dir("/proc")
-        .unwrap()
-        .filter_map(|entry| entry.ok()?.file_name().into_string().ok());
-    ids.filter(|id| status(id).contains(&parent)).collect()
-}
-
-fn status(id: &str) -> String {
-    std::fs::read_to_string(format!("/proc/{id}/status")).unwrap_or_default()
+/// The child processes other than the workers' helpers.
+fn resetters(process: &Process) -> Vec<Pid> {
+    children(process).into_iter().filter(|&pid| !is_named(pid, "xdp-cache-tcp")).collect()
 }
 
 #[test]
 fn with_the_packages_settings_the_cache_comes_back_under_a_pool_that_reconnects() {
     let lab = lab!();
+    forbid_moves(&lab);
     let _memcached = memcached(&lab);
     let mut first = packaged(&lab);
     first.wait_for_readiness(200).unwrap();
@@ -73,13 +67,14 @@ fn with_the_packages_settings_the_cache_comes_back_under_a_pool_that_reconnects(
         eventually("the pool to hit", || metric(&second, "hits_total", &[]) > 100.0);
         done.store(true, Relaxed);
         assert_eq!(client.join().unwrap(), 20, "each is reset once");
-        eventually("the resetting process to end", || children(&second.process).is_empty());
+        eventually("the resetting process to end", || resetters(&second.process).is_empty());
     });
 }
 
 #[test]
 fn a_write_under_way_is_left_to_finish_while_idle_connections_are_reset() {
     let lab = lab!();
+    forbid_moves(&lab);
     let _memcached = memcached(&lab);
     let [mut writer, mut idle] = [(); 2].map(|()| Tcp::connect(&lab.client, SERVER));
     writer.send("set k 0 0 3\r\nn");
@@ -94,6 +89,7 @@ fn a_write_under_way_is_left_to_finish_while_idle_connections_are_reset() {
 #[test]
 fn the_resetting_process_can_do_nothing_else_and_ends_with_the_appliance() {
     let lab = lab!();
+    forbid_moves(&lab);
     let _memcached = memcached(&lab);
     let mut stalled = Tcp::connect(&lab.client, SERVER);
     stalled.send("set k 0 0 3\r\n");
@@ -101,7 +97,7 @@ fn the_resetting_process_can_do_nothing_else_and_ends_with_the_appliance() {
     appliance.wait_for_readiness(503).unwrap();
     // So that the child stays for as long as it is looked at.
     appliance.process.signal(Signal::SIGSTOP).unwrap();
-    let [child] = &children(&appliance.process)[..] else { panic!("{}", appliance.process.log()) };
+    let [child] = resetters(&appliance.process)[..] else { panic!("{}", appliance.process.log()) };
     eventually("the child to drop its privileges", || status(child).contains("NoNewPrivs:\t1"));
     for line in
         ["Uid:\t65534\t65534\t65534", "CapPrm:\t0000000000001000", "CapBnd:\t0000000000000000"]
@@ -120,6 +116,7 @@ fn the_resetting_process_can_do_nothing_else_and_ends_with_the_appliance() {
 #[test]
 fn ten_thousand_connections_are_found_and_reset_only_on_request() {
     let lab = lab!();
+    forbid_moves(&lab);
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
     let _memcached = memcached(&lab);
@@ -129,7 +126,7 @@ fn ten_thousand_connections_are_found_and_reset_only_on_request() {
 
     let plain = Appliance::spawn(&lab.server, Path::new(BINARY), "--memory 8M", None).unwrap();
     eventually("all to be found", || plain.process.log().contains("count=10000"));
-    assert!(children(&plain.process).is_empty() && pool.iter().all(is_open));
+    assert!(resetters(&plain.process).is_empty() && pool.iter().all(is_open));
     drop(plain);
 
     packaged(&lab).wait_for_readiness(200).unwrap();

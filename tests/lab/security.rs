@@ -134,13 +134,17 @@ fn check_names_what_keeps_udp_in_the_kernel_and_allow_overrides_all_but_ipsec() 
             &[closed, "IPsec"],
         ),
     ];
+    // Whether connections can be handed over depends on the kernel and on memcached's `-c`.
+    let warns = |report: &str| {
+        report.lines().any(|line| line.starts_with("warn") && !line.starts_with("warn  handover"))
+    };
     for (change, undo, words) in cases {
         run(change);
         let report = check(&lab, "");
         assert!(words.iter().all(|word| report.contains(word)), "{change}: {report}");
-        assert_eq!(report.contains("warn"), !words.is_empty(), "{change}: {report}");
+        assert_eq!(warns(&report), !words.is_empty(), "{change}: {report}");
         let named = check(&lab, "--allow 192.0.2.0/24");
-        assert_eq!(named.contains("warn"), change.contains("xfrm"), "{change}: {named}");
+        assert_eq!(warns(&named), change.contains("xfrm"), "{change}: {named}");
         run(undo);
     }
 }

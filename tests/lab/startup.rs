@@ -83,8 +83,9 @@ fn a_memcached_that_cannot_be_fronted_safely_is_refused() {
 }
 
 #[test]
-fn connections_from_before_the_start_keep_the_cache_off_until_they_are_gone() {
+fn without_moves_connections_from_before_the_start_keep_the_cache_off_until_they_are_gone() {
     let lab = lab!();
+    forbid_moves(&lab);
     let _memcached = memcached(&lab);
     let (mut old, udp) = (Tcp::connect(&lab.client, SERVER), Udp::connect(&lab.client, SERVER));
     let mut appliance =
@@ -103,8 +104,9 @@ fn connections_from_before_the_start_keep_the_cache_off_until_they_are_gone() {
 }
 
 #[test]
-fn take_over_resets_them() {
+fn without_moves_take_over_resets_them() {
     let lab = lab!();
+    forbid_moves(&lab);
     let _memcached = memcached(&lab);
     let old = [Tcp::connect(&lab.client, SERVER), Tcp::connect(&lab.client, SERVER_V6)];
     let _appliance = appliance(&lab, "--take-over");

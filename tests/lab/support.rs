@@ -5,6 +5,7 @@ use std::time::Duration;
 
 pub use crate::tcp_path::Appliance;
 pub use nix::sys::signal::Signal;
+pub use nix::unistd::Pid;
 pub use xdp_cache::internals::{
     Generator, Keyspace, Lab, Load, Namespace, Outcome, Process, SERVER, Transport, ValueSize, udp,
 };
@@ -39,6 +40,34 @@ pub fn skip(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "CI may not skip a test: {notice}");
     // Past the test harness, which hides what a passing test prints.
     std::io::stderr().write_all(format!("SKIPPED: {notice}\n").as_bytes()).unwrap();
+}
+
+pub fn kernel_moves_connections() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let numbers = release.split(|c: char| !c.is_ascii_digit()).take(2);
+    numbers.map(|number| number.parse::<u32>().unwrap()).ge([6, 9])
+}
+
+/// Takes away the kernel's means of moving a connection to or from memcached, as if it were older.
+pub fn forbid_moves(lab: &Lab) {
+    lab.server.run("sysctl net.ipv4.tcp_syncookies=0").unwrap();
+}
+
+/// The processes that this one has started.
+pub fn children(process: &Process) -> Vec<Pid> {
+    let parent = format!("\nPPid:\t{}\n", process.proc("").split('/').nth(2).unwrap());
+    let pids = std::fs::read_dir("/proc").unwrap().flatten();
+    let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
+    pids.filter(|&pid| status(pid).contains(&parent)).collect()
+}
+
+pub fn status(pid: Pid) -> String {
+    std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default()
+}
+
+pub fn is_named(pid: Pid, name: &str) -> bool {
+    let read = |file| std::fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
+    ["comm", "cmdline"].into_iter().any(|file| read(file).starts_with(name))
 }
 
 pub fn memcached(lab: &Lab) -> Process {

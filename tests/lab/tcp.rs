@@ -5,7 +5,6 @@ use std::io::{ErrorKind, Read};
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
-use nix::unistd::Pid;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use crate::like_linux::{expect, get, store, value};
@@ -28,7 +27,7 @@ pub fn borrow(appliance: &Appliance, clients: &mut [Tcp], count: usize) {
     });
 }
 
-fn borrowed(lab: &Lab, appliance: &Appliance, count: usize) -> Vec<Tcp> {
+pub fn borrowed(lab: &Lab, appliance: &Appliance, count: usize) -> Vec<Tcp> {
     let mut clients: Vec<Tcp> = (0..count).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
     clients[0].set("k", "v");
     borrow(appliance, &mut clients, count);
@@ -46,17 +45,9 @@ fn connect_from(namespace: &Namespace, source: &str, to: &str) -> Tcp {
     Tcp(socket.into())
 }
 
-/// The appliance's child processes.
+/// The child processes that freeze and restore the workers' sockets.
 fn helpers(appliance: &Appliance) -> Vec<Pid> {
-    let own = std::fs::read_to_string(appliance.process.proc("stat")).unwrap();
-    let parent = format!("\nPPid:\t{}\n", own.split(' ').next().unwrap());
-    let pids = std::fs::read_dir("/proc").unwrap().flatten();
-    let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
-    pids.filter(|&pid| status(pid).contains(&parent)).collect()
-}
-
-fn status(pid: Pid) -> String {
-    std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default()
+    children(&appliance.process).into_iter().filter(|&pid| is_named(pid, "xdp-cache-tcp")).collect()
 }
 
 #[test]
@@ -136,12 +127,14 @@ fn a_port_can_be_used_again_at_once_whichever_side_closed() {
 }
 
 #[test]
-fn clients_are_closed_by_a_stop_and_reset_after_a_kill_and_no_helper_is_left() {
+fn without_moves_clients_are_closed_by_a_stop_and_reset_after_a_kill_and_no_helper_is_left() {
     let lab = lab!();
+    forbid_moves(&lab);
     let _memcached = memcached(&lab);
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         let mut appliance = appliance(&lab, "");
-        let (mut clients, helpers) = (borrowed(&lab, &appliance, 300), helpers(&appliance));
+        let (mut clients, helpers) =
+            (borrowed(&lab, &appliance, 300), children(&appliance.process));
         // systemd and a terminal signal them all.
         helpers.iter().for_each(|&pid| nix::sys::signal::kill(pid, Signal::SIGTERM).unwrap());
         appliance.process.signal(signal).unwrap();

@@ -4,7 +4,9 @@ import json
 import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from threading import Event
+from typing import Iterator
 
 from guest import ECHO_PORT, GUEST, Guest, host
 from report import Failure, wait
@@ -40,6 +42,33 @@ class Pool:
     def read(self, times: int = 1) -> None:
         for _ in range(times):
             self.exchange("get pooled\r\n", "VALUE pooled 0 1\r\nv\r\nEND\r\n")
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """Counts and reads on every connection meanwhile, and fails on an error or a wrong count."""
+        done = Event()
+
+        def count() -> None:
+            total, is_last = 0, False
+            while not is_last:
+                is_last = done.wait(0.05)
+                for stream in self.streams:
+                    total += 1
+                    stream.sendall(b"incr counted 1\r\n")
+                    reply = stream.makefile("rb").readline()
+                    if reply != b"%d\r\n" % total:
+                        raise Failure(f"increment {total} was answered with {reply!r}")
+                self.exchange("get counted\r\n", f"VALUE counted 0 {len(str(total))}\r\n{total}\r\nEND\r\n")
+                self.read(2)
+
+        self.exchange("set counted 0 0 1\r\n0\r\n", "STORED\r\n")
+        with ThreadPoolExecutor() as threads:
+            counter = threads.submit(count)
+            try:
+                yield
+            finally:
+                done.set()
+                counter.result()
 
     def close(self) -> None:
         for stream in self.streams:

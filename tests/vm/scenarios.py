@@ -13,13 +13,13 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
     "igb-6.18": (Machine("6.18", "igb"), [starts.ten_starts_plain, bursts.bursts_native, step_down.transmit_stall]),
     "igb-new": (
         Machine("new", "igb"),
-        [starts.wrong_listen, starts.pinning, protocol.closed_on_stop, bursts.bursts_native, starts.busy_poll, jumbo.jumbo_frames],
+        [starts.wrong_listen, starts.pinning, protocol.handed_over_on_stop, bursts.bursts_native, starts.busy_poll, jumbo.jumbo_frames],
     ),
     "virtio-new": (
         Machine("new", "virtio"),
         [
             starts.no_false_drops,
-            protocol.closed_on_stop,
+            protocol.handed_over_on_stop,
             protocol.clients_native,
             bursts.bursts_native,
             starts.busy_poll,
@@ -32,6 +32,8 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
         [
             protocol.clients_native,
             protocol.clients_generic,
+            protocol.closed_on_stop,
+            protocol.old_connections_keep_the_cache_off,
             bursts.bursts_native,
             bursts.bursts_generic,
             starts.busy_poll,
@@ -50,6 +52,12 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
     "systemd-6.1": (Machine("6.1", "igb", systemd=True), [package.unit_serves]),
     "systemd-new": (
         Machine("new", "igb", systemd=True),
-        [package.unit_serves, package.unit_watchdog, package.unit_wrong_setting, package.unit_backs_off],
+        [
+            package.unit_serves,
+            package.unit_upgrades,
+            package.unit_watchdog,
+            package.unit_wrong_setting,
+            package.unit_backs_off,
+        ],
     ),
 }

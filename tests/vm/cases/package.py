@@ -1,6 +1,6 @@
 """The .deb and its unit, under Debian 12's systemd."""
 
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Iterator
 
 import clients
@@ -70,6 +70,30 @@ def unit_serves(guest: Guest) -> None:
         guest.run("systemctl stop xdp-cache")
         check("it stops cleanly", unit(guest, "Result") == "success", unit(guest, "Result"))
         check("and leaves no program attached", "xdp" not in guest.run("ip link show eth0"))
+
+
+def unit_upgrades(guest: Guest) -> None:
+    def check_served(cache: Appliance, event: str) -> None:
+        def is_served() -> bool:
+            metrics = cache.metrics()
+            moved = metrics.total("connections_moved_total")
+            return moved >= len(pool.streams) and metrics.total("hits_total", transport="tcp") > 0
+
+        check(f"after {event} the cache serves the whole pool", eventually(is_served), cache.get("/readyz"))
+        check("and has reset no connection", cache.metrics().total("connections_reset_total") == 0)
+
+    with installed(guest, "XDP_CACHE_TAKE_OVER=true"):
+        clients.wait_for_network()
+        with closing(clients.Pool()) as pool:
+            with pool.counting():
+                old = start_unit(guest)
+                check_served(old, "a start")
+                guest.run("dpkg --no-triggers --force-confold --install /share/*.deb", seconds=300)
+                new = main_process(guest, other_than=old.pid)
+                new.wait_until_ready()
+                check_served(new, "an upgrade")
+                guest.run("systemctl stop xdp-cache")
+            check("it stops cleanly beneath the pool", unit(guest, "Result") == "success", unit(guest, "Result"))
 
 
 def unit_watchdog(guest: Guest) -> None:

@@ -3,11 +3,11 @@
 from contextlib import closing
 
 import clients
-from appliance import serving
+from appliance import serving, start
 from cases.service import best_mode, borrow, check_load, check_tcp
 from clients import tcp, udp
 from guest import GUEST, Guest, host
-from report import check, eventually
+from report import check, eventually, wait
 
 
 def gets_seen_by_memcached() -> int:
@@ -48,8 +48,35 @@ def clients_generic(guest: Guest) -> None:
     check_clients(guest, "--queues 1 --xdp-mode generic", "generic", ["1", "relay"])
 
 
+def handed_over_on_stop(guest: Guest) -> None:
+    with serving(guest) as cache, closing(clients.Pool(1)) as pool:
+        check("a worker has the connection", borrow(cache, pool))
+        cache.stop()
+        check("a clean stop gives it to memcached", {"moved=1", "closed=0"} <= set(cache.log().split()), cache.log())
+        pool.read()
+
+
 def closed_on_stop(guest: Guest) -> None:
+    """For a kernel that cannot move connections."""
+    printed = guest.run("xdp-cache check --max-connections 100", check=False)
+    check("`check` warns that connections cannot move", "warn  handover" in printed, printed)
     with serving(guest) as cache, closing(clients.Pool(1)) as pool:
         check("a worker has the connection", borrow(cache, pool))
         cache.stop()
         check("a clean stop closes an idle client's connection", pool.streams[0].recv(1) == b"")
+
+
+def old_connections_keep_the_cache_off(guest: Guest) -> None:
+    """For a kernel that cannot move connections."""
+    clients.wait_for_network()
+    with closing(clients.Pool(4)) as pool:
+        cache = start(guest)
+        try:
+            wait("the warning", lambda: "bypass the relay" in cache.log() and cache.get("/readyz")[0], 120)
+            clients.wait_for_network()
+            pool.read(20)
+            check("old connections go on, with the cache off", cache.get("/readyz")[0] == 503)
+            pool.close()
+            check("it comes on once they close", eventually(lambda: cache.get("/readyz")[0] == 200))
+        finally:
+            cache.stop()
