@@ -224,6 +224,10 @@ impl BackendWatch {
                 count,
                 "serving uncached while the connections made to memcached before the start are moved or reset"
             ),
+            (0, count @ 1..) if self.holder.is_some() => info!(
+                count,
+                "serving uncached: connections made to memcached before the start bypass the relay until they move; --take-over resets any that cannot"
+            ),
             (0, count @ 1..) => warn!(
                 count,
                 "serving uncached: connections made to memcached before the start bypass the relay; close them, or start with --take-over"
