@@ -9,6 +9,11 @@ use serde::{Deserialize, Serialize};
 /// The payload of a TCP segment on Ethernet.
 pub const SEGMENT: usize = 1448;
 
+/// A worker gives a connection back for a reply of more segments than this. Giving it back and
+/// borrowing it again costs what borrowing saves on so many requests (`server/tcp/backoff.rs`).
+const SEGMENTS_PER_RETURN: f64 = 10.0;
+const REQUESTS_PER_RETURN: f64 = 32.0;
+
 /// The scenarios that the costs are fitted to. Each stresses one or two of the terms, and the other
 /// scenarios in the file are left for testing the result.
 const FITTED: [&str; 9] = [
@@ -109,7 +114,17 @@ fn measurements() -> impl Iterator<Item = Measurement> {
 }
 
 fn estimate(counts: &Terms) -> [f64; 2] {
-    COSTS.map(|costs| dot(counts, &costs))
+    let [vanilla, ours] = &*COSTS;
+    [dot(counts, vanilla), dot(&with_returns(*counts), ours)]
+}
+
+/// A very long request also has its connection given back, which makes some short requests cost as
+/// much as long ones. In the fitted scenarios all are long or none is, so this leaves them alone.
+fn with_returns(mut counts: Terms) -> Terms {
+    let [_, _, long_requests, extra_segments, ..] = &mut counts;
+    let returns = long_requests.min(*extra_segments / SEGMENTS_PER_RETURN);
+    *long_requests = (*long_requests + REQUESTS_PER_RETURN * returns).min(1.0);
+    counts
 }
 
 fn dot(counts: &Terms, costs: &Terms) -> f64 {
