@@ -8,6 +8,8 @@ VM := busybox-static cpio kmod debian-archive-keyring
 ON_BOTH_PATHS := backpressure:: caching:: clients:: consistency:: differential:: faults:: limits:: monitoring:: ordering::
 # More than two cores can run, since most lab tests wait for much of their time.
 TEST_THREADS := 4
+# It runs alone. A server that waits for a core holds written keys longer, and misses its hit ratio.
+SOAK := the_short_soak_passes
 BINARY := $(or $(CARGO_TARGET_DIR),target)/release/xdp-cache
 comma := ,
 # Only the test binaries run as root, so that nothing in target/ comes to belong to it.
@@ -40,8 +42,9 @@ test: packages
 	cargo clippy --locked -- -D warnings
 	cargo clippy --locked --all-targets -- -D warnings
 	.ci/check-library
-	cargo $(AS_ROOT) test --locked --no-fail-fast -- --test-threads $(TEST_THREADS)
-	TCP_PATH=relay cargo $(AS_ROOT) test --locked --test lab -- --test-threads $(TEST_THREADS) $(ON_BOTH_PATHS)
+	cargo $(AS_ROOT) test --locked --no-fail-fast -- --test-threads $(TEST_THREADS) --skip $(SOAK)
+	TCP_PATH=relay cargo $(AS_ROOT) test --locked --test lab -- --test-threads $(TEST_THREADS) --skip $(SOAK) $(ON_BOTH_PATHS)
+	cargo $(AS_ROOT) test --locked --test lab $(SOAK)
 
 bench: packages
 	cargo bench --locked --bench engine -- $(ARGS)
