@@ -141,7 +141,7 @@ pub fn limit_free_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: it takes no pointer, and the settings change only when memory is given back.
     unsafe {
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 256 << 10);
         libc::mallopt(libc::M_MMAP_THRESHOLD, 4 << 20);
     }
 }
