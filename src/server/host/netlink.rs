@@ -25,10 +25,7 @@ impl Request {
 
     /// Appends an attribute.
     pub fn with(mut self, kind: u16, value: &[u8]) -> Self {
-        self.1.extend((4 + value.len() as u16).to_ne_bytes());
-        self.1.extend(kind.to_ne_bytes());
-        self.1.extend(value);
-        self.1.resize(self.1.len().next_multiple_of(4), 0);
+        self.1.extend(encode_attribute(kind, value));
         self
     }
 
@@ -177,6 +174,13 @@ pub fn attribute(attributes: &[u8], wanted: u16) -> Option<&[u8]> {
     let found = all.find(|attribute| attribute.kind() == wanted)?;
     let (len, value_len) = (usize::from(found.length()), found.value_length());
     found.into_inner().get(len - value_len..len)
+}
+
+/// An attribute as it is sent, with its header and its padding.
+pub fn encode_attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let mut bytes = [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
 }
 
 /// The number at the start of `bytes`, in the host's byte order.

@@ -9,11 +9,11 @@ use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::os::unix::fs::FileExt;
 
-use netlink_packet_core::{NLA_F_NESTED, NLM_F_ACK, NetlinkSerializable};
+use netlink_packet_core::{NLA_F_NESTED, NLM_F_ACK};
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
 use crate::net::tcp::Flow;
-use crate::server::host::netlink::Netlink;
+use crate::server::host::netlink::{Netlink, Request, encode_attribute};
 
 const ENTRY_COUNT: &str = "/proc/sys/net/netfilter/nf_conntrack_count";
 /// Longer than a worker ever keeps a connection. The next segment restores the usual timeout.
@@ -32,22 +32,6 @@ const TIMEOUT: u16 = 7;
 const TCP_INFO: u16 = 1;
 const FLAGS_OF_EACH_DIRECTION: [u16; 2] = [4, 5];
 const BE_LIBERAL: u8 = 0x08;
-
-struct Update(Vec<u8>);
-
-impl NetlinkSerializable for Update {
-    fn message_type(&self) -> u16 {
-        UPDATE_ENTRY
-    }
-
-    fn buffer_len(&self) -> usize {
-        self.0.len()
-    }
-
-    fn serialize(&self, buffer: &mut [u8]) {
-        buffer.copy_from_slice(&self.0);
-    }
-}
 
 #[derive(Default)]
 pub struct Conntrack {
@@ -81,9 +65,9 @@ impl Conntrack {
     }
 }
 
-fn update(flow: &Flow) -> Update {
+fn update(flow: &Flow) -> Request {
     let pair = |kinds: [u16; 2], values: [&[u8]; 2]| {
-        [attribute(kinds[0], values[0]), attribute(kinds[1], values[1])].concat()
+        [encode_attribute(kinds[0], values[0]), encode_attribute(kinds[1], values[1])].concat()
     };
     let (family, addresses) = match (flow.peer().ip(), flow.local().ip()) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
@@ -92,22 +76,16 @@ fn update(flow: &Flow) -> Update {
         _ => (libc::AF_INET6, pair(IPV6_ENDS, [&flow.remote, &flow.local])),
     };
     let ports = pair(PORTS, [&flow.remote_port.to_be_bytes(), &flow.local_port.to_be_bytes()]);
-    let protocol = [attribute(PROTOCOL_NUMBER, &[libc::IPPROTO_TCP as u8]), ports].concat();
+    let protocol = [encode_attribute(PROTOCOL_NUMBER, &[libc::IPPROTO_TCP as u8]), ports].concat();
     let tuple = [nested(TUPLE_IP, &addresses), nested(TUPLE_PROTOCOL, &protocol)].concat();
     // Each is a value and a mask.
     let flags = pair(FLAGS_OF_EACH_DIRECTION, [&[BE_LIBERAL; 2]; 2]);
-    let header = vec![family as u8, 0, 0, 0];
-    let timeout = attribute(TIMEOUT, &TIMEOUT_SECONDS.to_be_bytes());
-    let info = nested(PROTOCOL_INFO, &nested(TCP_INFO, &flags));
-    Update([header, nested(TUPLE_ORIGINAL, &tuple), timeout, info].concat())
+    Request::new(UPDATE_ENTRY, &[family as u8, 0, 0, 0])
+        .with(TUPLE_ORIGINAL | NLA_F_NESTED, &tuple)
+        .with(TIMEOUT, &TIMEOUT_SECONDS.to_be_bytes())
+        .with(PROTOCOL_INFO | NLA_F_NESTED, &nested(TCP_INFO, &flags))
 }
 
 fn nested(kind: u16, attributes: &[u8]) -> Vec<u8> {
-    attribute(kind | NLA_F_NESTED, attributes)
-}
-
-fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
-    let mut bytes = [&(4 + value.len() as u16).to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
-    bytes.resize(bytes.len().next_multiple_of(4), 0);
-    bytes
+    encode_attribute(kind | NLA_F_NESTED, attributes)
 }
