@@ -4,6 +4,7 @@
 //! parent, and it exits once that socket has been closed.
 #![allow(unsafe_code, reason = "takes over inherited and passed descriptors")]
 
+use std::ffi::CStr;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use anyhow::Result;
+use caps::Capability;
 use nix::sys::resource::Resource;
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use serde::{Deserialize, Serialize};
@@ -87,6 +89,12 @@ impl Channel {
         }
         Ok((postcard::from_bytes(&buffer[..len]).map_err(io::Error::other)?, fd))
     }
+}
+
+/// Has a child give up every capability but those of `kept`, become `user`, and take its `name`.
+pub fn drop_privileges(name: &CStr, kept: &[Capability], user: Option<&str>) -> Result<()> {
+    process::keep_only(kept, user.map(process::user).transpose()?.as_ref())?;
+    Ok(nix::sys::prctl::set_name(name)?)
 }
 
 impl From<OwnedFd> for Channel {

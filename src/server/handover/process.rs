@@ -16,8 +16,7 @@ use super::kernel::Kernel;
 pub use super::take::Step;
 use super::take::Taker;
 use crate::net::tcp::Flow;
-use crate::server::child::{Channel, MAX_MESSAGE};
-use crate::server::host::process;
+use crate::server::child::{self, Channel, MAX_MESSAGE};
 
 /// How often connections that are waiting for an acknowledgement are tried again.
 const RETRY: Duration = Duration::from_millis(5);
@@ -61,11 +60,7 @@ struct Server {
 pub fn run(ports: Vec<u16>, user: Option<&str>) -> Result<()> {
     let channel = Channel::to_parent()?;
     let loaded = Kernel::load().and_then(|kernel| {
-        process::keep_only(
-            &[Capability::CAP_NET_ADMIN],
-            user.map(process::user).transpose()?.as_ref(),
-        )?;
-        nix::sys::prctl::set_name(c"xdp-cache-move")?;
+        child::drop_privileges(c"xdp-cache-move", &[Capability::CAP_NET_ADMIN], user)?;
         Ok((kernel, Taker::new(ports)?))
     });
     channel.send(&loaded.as_ref().map(|_| ()).map_err(ToString::to_string), None)?;

@@ -22,9 +22,8 @@ use super::conntrack::Conntrack;
 use super::journal::{Journal, Record, Slot};
 use super::repair::{self, Thaw};
 use crate::net::tcp::{Flow, State};
-use crate::server::child::{Channel, Injector, MAX_MESSAGE};
+use crate::server::child::{self, Channel, Injector, MAX_MESSAGE};
 use crate::server::handover::{self, Mover};
-use crate::server::host::process;
 
 /// Several times the connections that a worker borrows at once.
 const REMEMBERED_FLOWS: usize = 1 << 16;
@@ -166,8 +165,7 @@ struct Server {
 pub fn run(user: Option<&str>) -> Result<()> {
     let (channel, injector, parent) = (Channel::to_parent()?, Injector::open(), getppid());
     let kept = [Capability::CAP_NET_ADMIN, Capability::CAP_NET_BIND_SERVICE];
-    process::keep_only(&kept, user.map(process::user).transpose()?.as_ref())?;
-    nix::sys::prctl::set_name(c"xdp-cache-tcp")?;
+    child::drop_privileges(c"xdp-cache-tcp", &kept, user)?;
     let [filter, journal, mover] = [(); 3].map(|()| channel.receive::<bool>(&mut [0]).ok()?.1);
     let (filter, journal) =
         filter.zip(journal).context("this command is for the appliance's own use")?;
