@@ -11,5 +11,6 @@ mod segment;
 mod state;
 
 pub use connection::{Connection, Unusual};
+pub use header::TIMESTAMP_LEN;
 pub use segment::{Flow, Route, Segment, parse};
 pub use state::State;

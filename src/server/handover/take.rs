@@ -13,13 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use super::BATCH;
 use super::kernel::{self, Detached, Inspection, Kernel};
-use crate::net::tcp::{Flow, State};
+use crate::net::tcp::{Flow, State, TIMESTAMP_LEN};
 use crate::protocol;
 use crate::server::host::tcp::{self, Diagnostics};
 
 /// The most that is kept of a held flow. The peer sends the rest again.
 const MAX_KEPT: usize = 128 << 10;
-const TIMESTAMP_OPTION: u16 = 12;
 /// Added to the last timestamp that the peer has echoed, in case it has seen a later one since.
 const CLOCK_MARGIN_MS: u32 = 10_000;
 /// How long a segment may take over loopback.
@@ -147,10 +146,7 @@ impl Taker {
 
     /// Moves a flow, if it is parked and has sent something.
     pub fn try_to_move(&mut self, kernel: &mut Kernel, flow: &Flow) {
-        let Some(Held { phase: phase @ Phase::Parked(_), segments }) = self.held.get_mut(flow)
-        else {
-            return;
-        };
+        let Some(Held { phase, segments }) = self.held.get_mut(flow) else { return };
         let (Phase::Parked((cookie, rcv_nxt)), false) = (*phase, segments.is_empty()) else {
             return;
         };
@@ -168,7 +164,11 @@ impl Taker {
         {
             Some(connection) => {
                 self.held.remove(flow);
-                *if kernel.adopt(&connection) { &mut self.moved } else { &mut self.reset } += 1;
+                if kernel.adopt(&connection) {
+                    self.moved += 1;
+                } else {
+                    self.reset += 1;
+                }
             }
             None => *phase = Phase::Stuck,
         }
@@ -205,7 +205,7 @@ fn describe(
         rcv_wnd: 0,
         snd_scale: info.snd_scale,
         rcv_scale: info.rcv_scale,
-        peer_mss: mss.saturating_add(if info.has_timestamps { TIMESTAMP_OPTION } else { 0 }),
+        peer_mss: mss.saturating_add(if info.has_timestamps { TIMESTAMP_LEN as u16 } else { 0 }),
         mss,
         has_sack: info.has_sack,
         timestamp: if info.has_timestamps {
