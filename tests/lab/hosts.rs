@@ -27,6 +27,18 @@ fn read_by_workers(appliance: &Appliance, from: &Namespace, to: &str) -> f64 {
     metric(appliance, "frames_received_total", &[]) - before
 }
 
+/// Leaves the server a /32, and a default route to reach the client by.
+fn give_lone_address(lab: &Lab) {
+    let name = &lab.interface;
+    for line in [
+        format!("ip address flush dev {name} scope global"),
+        format!("ip address add 192.0.2.2/32 dev {name}"),
+        format!("ip route add default via 192.0.2.1 dev {name} onlink"),
+    ] {
+        lab.server.run(&line).unwrap();
+    }
+}
+
 fn store(namespace: &Namespace) {
     Tcp::connect(namespace, LOOPBACK).set("k", "v");
 }
@@ -88,13 +100,7 @@ fn jumbo_frames_keep_native_mode_and_get_through() {
 fn a_lone_address_takes_no_udp_and_without_tcp_the_nic_is_left_alone_until_it_has_a_subnet() {
     let lab = lab!();
     let name = &lab.interface;
-    for line in [
-        format!("ip address flush dev {name} scope global"),
-        format!("ip address add 192.0.2.2/32 dev {name}"),
-        format!("ip route add default via 192.0.2.1 dev {name} onlink"),
-    ] {
-        lab.server.run(&line).unwrap();
-    }
+    give_lone_address(&lab);
     let _memcached = memcached(&lab);
     store(&lab.server);
     let says_so =
@@ -118,10 +124,8 @@ fn a_lone_address_takes_no_udp_and_without_tcp_the_nic_is_left_alone_until_it_ha
 fn tcp_is_fast_on_a_firewalled_lone_address_with_a_small_mtu() {
     let lab = lab!();
     let name = &lab.interface;
+    give_lone_address(&lab);
     for line in [
-        format!("ip address flush dev {name} scope global"),
-        format!("ip address add 192.0.2.2/32 dev {name}"),
-        format!("ip route add default via 192.0.2.1 dev {name} onlink"),
         format!("ip link set {name} mtu 1280"),
         "nft table inet t { chain c { type filter hook input priority 0 ; tcp dport 22 drop ; } ; }".into(),
     ] {
