@@ -45,6 +45,8 @@ pub enum Framing {
     UntilNoop,
     /// For replies that quote arbitrary bytes, or that may lack the value that they announce.
     UntilSentinel,
+    /// The same, for an `ms` that chooses its cas. See [`Framing::ClearingCas`].
+    ClearingCasUntilSentinel,
     /// Both have the request's opcode and opaque.
     Packet(u8, [u8; 4]),
     PacketsUntilNoop(u8, [u8; 4]),
@@ -55,7 +57,8 @@ pub enum Framing {
 #[derive(Clone, Debug)]
 pub struct Sentinel {
     command: String,
-    clearing_cas: String,
+    /// A write that cannot succeed, followed by a no-op; and the same followed by the sentinel.
+    clearing_cas: [String; 2],
     /// The token, with the space before it and the line's end.
     pub(super) tail: String,
 }
@@ -63,8 +66,10 @@ pub struct Sentinel {
 impl Sentinel {
     pub fn new(key: u64, secret: u64) -> Self {
         let tail = format!(" O{secret:016x}\r\n");
-        let clearing_cas = format!("replace xdp-cache:{key:x} 0 0 0 noreply\r\n\r\nmn\r\n");
-        Self { command: format!("md xdp-cache:{key:x}{tail}"), clearing_cas, tail }
+        let command = format!("md xdp-cache:{key:x}{tail}");
+        let clearing_cas = ["mn\r\n", &command]
+            .map(|fence| format!("replace xdp-cache:{key:x} 0 0 0 noreply\r\n\r\n{fence}"));
+        Self { command, clearing_cas, tail }
     }
 
     fn split<'a>(&self, input: &'a [u8]) -> Split<'a> {
@@ -81,7 +86,8 @@ impl Framing {
     /// What to send behind the command.
     pub fn fence(self, sentinel: &Sentinel) -> &[u8] {
         match self {
-            Self::ClearingCas(_) => sentinel.clearing_cas.as_bytes(),
+            Self::ClearingCas(_) => sentinel.clearing_cas[0].as_bytes(),
+            Self::ClearingCasUntilSentinel => sentinel.clearing_cas[1].as_bytes(),
             _ if self.ends_in_noop() => b"mn\r\n",
             Self::UntilSentinel => sentinel.command.as_bytes(),
             Self::PacketsUntilNoop(..) => &BINARY_NOOP,
@@ -102,7 +108,7 @@ impl Framing {
     /// The reply at the start of `input` and its length with the fence's; `None` until it is whole.
     pub fn split<'a>(self, input: &'a [u8], sentinel: &Sentinel) -> Split<'a> {
         match self {
-            Self::UntilSentinel => sentinel.split(input),
+            Self::UntilSentinel | Self::ClearingCasUntilSentinel => sentinel.split(input),
             Self::Packet(opcode, opaque) => split_packets(input, (opcode, opaque), false),
             Self::PacketsUntilNoop(opcode, opaque) => split_packets(input, (opcode, opaque), true),
             Self::Value { fenced: true, .. } => match input.strip_prefix(NOOP_REPLY) {

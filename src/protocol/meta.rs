@@ -89,10 +89,12 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
     // A reply may quote the decoded key, or announce a value that cannot be read from disk.
     let is_unframed = memchr::memchr2(b'\n', b' ', key).is_some()
         || (dialect.extstore && name == b"mg" && has(b'v'));
-    let framing = match (is_unframed, has(b'q')) {
-        (true, _) => Framing::UntilSentinel,
-        _ if name == b"ms" && has(b'E') => Framing::ClearingCas(expected),
-        (false, true) => Framing::OptionalLine(expected),
+    let chooses_cas = name == b"ms" && has(b'E');
+    let framing = match (is_unframed, chooses_cas) {
+        (true, true) => Framing::ClearingCasUntilSentinel,
+        (true, false) => Framing::UntilSentinel,
+        (false, true) => Framing::ClearingCas(expected),
+        (false, false) if has(b'q') => Framing::OptionalLine(expected),
         (false, false) => Framing::Line(expected),
     };
     command.forward(&scratch.head, value_len, (framing, Ending::Message), effect)

@@ -297,17 +297,23 @@ fn a_refused_value_is_never_run_on_the_shared_connection(release: &Release) {
 fn a_failed_write_leaves_its_cas_to_no_other_client(release: &Release) {
     release.assert_same("", |lab| {
         let [mut first, mut second] = [(); 2].map(|()| Client::connect(lab));
-        let each =
-            [" E7777 Mz".into(), format!(" E7777 O{}", "o".repeat(40))].map(|flags: String| {
-                // A connection's thread is chosen by its port, so there are several tries.
-                let taken = (0..8).any(|_| {
-                    Client::connect(lab).ask(release.meta_set("x", &flags, "v"));
-                    [&mut first, &mut second]
-                        .into_iter()
-                        .any(|other| other.ask(set("k", "v") + "gets k\r\n").contains(" 7777"))
-                });
-                (flags, taken.to_string().into())
+        let failing_writes = [
+            release.meta_set("x", " E7777 Mz", "v"),
+            release.meta_set("x", &format!(" E7777 O{}", "o".repeat(40)), "v"),
+            // This key has a space in it, so its replies are framed in another way.
+            release.meta_set("YSBi", " b E7777 Mz", "v"),
+            release.meta_set("YSBi", " b E7777", "v").replace("v\r\n", "xxx"),
+        ];
+        let each = failing_writes.map(|write| {
+            // A connection's thread is chosen by its port, so there are several tries.
+            let taken = (0..8).any(|_| {
+                Client::connect(lab).ask(&write);
+                [&mut first, &mut second]
+                    .into_iter()
+                    .any(|other| other.ask(set("k", "v") + "gets k\r\n").contains(" 7777"))
             });
+            (write, taken.to_string().into())
+        });
         each.into()
     });
 }
