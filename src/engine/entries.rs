@@ -1,6 +1,6 @@
 //! What an entry stands for, what may become one, and for how long it lives.
 
-use super::eviction::GENERATIONS;
+use super::eviction::{GENERATIONS, item_size};
 use super::{Shared, Timestamp};
 use crate::cache::{Extent, Hold, Key, MAX_VALUE, Meta, WriteVersion};
 use crate::protocol::{Change, Item, Recache, ReplyFormat, Ttl};
@@ -15,6 +15,8 @@ const BASE64_KEY: u16 = 2;
 const ABSENT: u16 = 4;
 /// The entry holds an [`Extent`] of the log.
 const LARGE: u16 = 8;
+/// Reading the item may have given it a new cas, so the entry's cas is not served.
+const CAS_UNKNOWN: u16 = 16;
 const GENERATION_SHIFT: u32 = u16::BITS - GENERATIONS.ilog2();
 
 /// What the cache knows of a key.
@@ -32,7 +34,9 @@ impl<'a> Cached<'a> {
     pub(super) fn of(meta: Meta, value: &'a [u8], format: &ReplyFormat) -> Self {
         if meta.marks & ABSENT != 0 {
             Self::Hit(None)
-        } else if meta.marks & NEVER_EXPIRES == 0 && format.wants_ttl() {
+        } else if (meta.marks & NEVER_EXPIRES == 0 && format.wants_ttl())
+            || (meta.marks & CAS_UNKNOWN != 0 && format.wants_cas())
+        {
             Self::Miss
         } else if meta.marks & LARGE != 0 {
             Extent::from_bytes(value).map_or(Self::Miss, |extent| Self::Large(meta, extent))
@@ -57,8 +61,17 @@ pub fn item(meta: Meta, value: &[u8]) -> Item<'_> {
 impl Shared {
     /// False for an entry that has to be fetched again, for memcached to see that it is in use.
     #[inline(always)]
-    pub(super) fn is_current(&self, meta: Meta) -> bool {
-        meta.marks >> GENERATION_SHIFT == u16::from(self.eviction.generation())
+    pub(super) fn is_current(&self, key: Key<'_>, meta: Meta, stored: &[u8]) -> bool {
+        let value_len = match meta.marks & LARGE {
+            0 => stored.len(),
+            _ => Extent::from_bytes(stored).map_or(0, |extent| extent.len),
+        };
+        meta.marks >> GENERATION_SHIFT == self.generation(key, meta, value_len)
+    }
+
+    #[inline(always)]
+    fn generation(&self, key: Key<'_>, meta: Meta, value_len: usize) -> u16 {
+        self.eviction.generation(item_size(key.bytes.len(), value_len, meta.flags, meta.cas))
     }
 
     /// Caches the answer to a fetch that was sent at `sent`, if that is safe.
@@ -77,7 +90,9 @@ impl Shared {
                     .meta(Ttl::Never, ABSENT, sent)
                     .is_some_and(|meta| self.store(key, write_version, meta, b"", now));
         };
-        let marks = if item.base64_key { BASE64_KEY } else { 0 };
+        let dialect = self.dialect();
+        let marks = if item.base64_key { BASE64_KEY } else { 0 }
+            | if dialect.extstore && dialect.moves_renew_cas { CAS_UNKNOWN } else { 0 };
         let (Some(meta), Ok(flags)) = (self.meta(item.ttl, marks, sent), item.flags.try_into())
         else {
             return false;
@@ -126,7 +141,7 @@ impl Shared {
         let expires = sent.millis().saturating_add(lifetime.min(self.max_age_ms));
         Some(Meta {
             expires: expires.min(self.no_cache.next_start(sent.millis())),
-            marks: marks | ttl_mark | u16::from(self.eviction.generation()) << GENERATION_SHIFT,
+            marks: marks | ttl_mark,
             ..Meta::default()
         })
     }
@@ -140,6 +155,8 @@ impl Shared {
         value: &[u8],
         now: Timestamp,
     ) -> bool {
+        let generation = self.generation(key, meta, value.len());
+        let meta = Meta { marks: meta.marks | generation << GENERATION_SHIFT, ..meta };
         if meta.expires <= now.millis() {
             return false;
         } else if value.len() <= MAX_VALUE {

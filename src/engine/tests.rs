@@ -256,7 +256,7 @@ fn while_memcached_evicts_it_sees_an_items_second_read_and_one_in_each_generatio
     let [mut harness] = harnesses();
     let shared = harness.engine.shared().clone();
     let evict = |evicted| {
-        let classes = [(1, SlabClass { items: 100, bytes: 10_000, evicted })].into();
+        let classes = [(1, SlabClass { sizes: 0..97, items: 100, evicted })].into();
         shared.observe_memory(
             MemoryReport { limit: 1 << 30, classes, ..MemoryReport::default() },
             Timestamp(0),

@@ -17,6 +17,9 @@ pub struct Dialect {
     pub miss_echoes: bool,
     /// It has a `read_buf_mem_limit`, and fails a multi-get whose replies would exceed that.
     pub limits_buffers: bool,
+    /// An item gets a new cas when memcached moves it to another slab page or back from extstore,
+    /// as it does before 1.6.24.
+    pub moves_renew_cas: bool,
 }
 
 /// How memcached reads a text command.
@@ -41,6 +44,7 @@ impl Dialect {
         get_flushes: true,
         miss_echoes: true,
         limits_buffers: false,
+        moves_renew_cas: true,
     };
 
     pub(super) fn is_strict(self) -> bool {
@@ -65,10 +69,15 @@ impl Default for AtomicDialect {
 
 impl AtomicDialect {
     pub fn store(&self, dialect: Dialect) {
-        let Dialect { speaks_binary, extstore, get_flushes, miss_echoes, limits_buffers, .. } =
-            dialect;
         let [a, b, c, d] = u32::try_from(dialect.item_size_max).unwrap_or(u32::MAX).to_le_bytes();
-        let switches = [speaks_binary, extstore, get_flushes, miss_echoes, limits_buffers];
+        let switches = [
+            dialect.speaks_binary,
+            dialect.extstore,
+            dialect.get_flushes,
+            dialect.miss_echoes,
+            dialect.limits_buffers,
+            dialect.moves_renew_cas,
+        ];
         let switches = switches.into_iter().rev().fold(0, |bits, on| bits << 1 | u8::from(on));
         let packed = [a, b, c, d, dialect.syntax as u8, switches, 0, 0];
         self.packed.store(u64::from_le_bytes(packed), Relaxed);
@@ -92,6 +101,7 @@ impl AtomicDialect {
             get_flushes: is_on(2),
             miss_echoes: is_on(3),
             limits_buffers: is_on(4),
+            moves_renew_cas: is_on(5),
         }
     }
 }

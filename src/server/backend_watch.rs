@@ -65,25 +65,22 @@ impl BackendWatch {
     ) -> Result<Self> {
         let pause = Some(status.context.shared.table.pause());
         sleep(SETTLING_TIME);
-        let mut settings = settings.clone();
         let sockets = match probe.sockets() {
             Ok(sockets) => sockets,
             // memcached's `idle_timeout` may have closed the connection during a slow start.
             Err(_) => {
-                (probe, settings) = handshake(&status.context.connector)?;
+                probe = handshake(&status.context.connector)?.0;
                 probe.sockets()?
             }
         };
         let foreign = sockets.foreign(&status.context.connector.own_ends(), &[]);
-        let general = probe.stats("")?;
-        status.context.shared.statistics.connected(|name| general.count(name));
         let take_over = if options.take_over {
             TakeOver::new(&foreign, options.user.as_deref())?
         } else {
             None
         };
-        let watch = Self {
-            probe: Some(probe),
+        let mut watch = Self {
+            probe: None,
             steered,
             bypassing: foreign.clone(),
             foreign,
@@ -92,11 +89,12 @@ impl BackendWatch {
             reset: 0,
             max_connections: directory.mover.as_ref().map(|_| settings.max_connections),
             directory,
-            memory: MemoryWatch::default(),
+            memory: MemoryWatch::new(settings.dialect),
             pause,
             status,
         };
-        watch.apply(&settings);
+        watch.learn(&mut probe)?;
+        watch.probe = Some(probe);
         Ok(watch)
     }
 
@@ -110,7 +108,7 @@ impl BackendWatch {
                     bail!("cannot front memcached any longer: {reason}")
                 }
                 Err(ProbeError::Unreachable(error)) => {
-                    self.set_paused(true);
+                    self.pause();
                     self.probe = None;
                     self.status.context.shared.forget_dialect();
                     if std::mem::take(&mut self.status.state().health.backend_up) {
@@ -128,13 +126,11 @@ impl BackendWatch {
             Some(probe) => probe,
             None => {
                 let mut probe = Probe::connect(&self.status.context.connector)?;
-                let settings = probe.settings()?;
+                probe.settings()?;
                 if let Some(steered) = &self.steered {
                     check_listeners(&mut probe, steered)?;
                 }
-                let general = probe.stats("")?;
-                self.status.context.shared.statistics.connected(|name| general.count(name));
-                self.apply(&settings);
+                self.learn(&mut probe)?;
                 info!("memcached is back");
                 probe
             }
@@ -166,7 +162,7 @@ impl BackendWatch {
         if stuck.is_empty() {
             return Ok(false);
         }
-        self.set_paused(true);
+        self.pause();
         self.holder.as_mut().map(|holder| holder.release(stuck)).transpose()?;
         Ok(true)
     }
@@ -207,10 +203,12 @@ impl BackendWatch {
             self.bypassing.retain(|peer| !holder.holds(peer));
         }
         if !self.bypassing.is_empty() {
-            self.set_paused(true);
+            self.pause();
         }
         self.remove_bypassing(probe)?;
-        self.set_paused(!self.bypassing.is_empty());
+        if self.bypassing.is_empty() {
+            self.resume(probe)?;
+        }
         let open = self.status.context.connections.open();
         if let Some(limit) =
             self.max_connections.take_if(|limit| open + sockets.peers.len() > *limit as usize)
@@ -249,22 +247,37 @@ impl BackendWatch {
         Ok(())
     }
 
-    fn apply(&self, settings: &Settings) {
-        let (shared, now) = (&self.status.context.shared, self.status.context.now());
-        shared.set_dialect(settings.dialect);
-        shared.set_unix_time(settings.unix_time, now);
+    /// Reads from memcached all that the engines rely on: its dialect, its time, and any
+    /// `flush_all` that is still to take effect.
+    fn learn(&mut self, probe: &mut Probe) -> Result<(), ProbeError> {
+        let context = &self.status.context;
+        let general = probe.stats("")?;
+        context.shared.statistics.connected(|name| general.count(name));
+        let asked = context.now();
+        let settings = probe.current_settings()?;
+        context.shared.set_dialect(settings.dialect);
+        context.shared.set_unix_time(settings.unix_time, context.now());
         if let Some(delay) = settings.flush_in {
-            shared.expect_flush(delay, now, now);
+            context.shared.expect_flush(delay, asked, context.now());
         }
+        self.memory = MemoryWatch::new(settings.dialect);
+        context.shared.observe_memory(self.memory.poll(probe)?, context.now());
+        Ok(())
     }
 
-    fn set_paused(&mut self, paused: bool) {
-        let table = &self.status.context.shared.table;
-        match (self.pause.take(), paused) {
-            (Some(pause), false) => table.resume(pause),
-            (None, true) => self.pause = Some(table.pause()),
-            (unchanged, _) => self.pause = unchanged,
+    fn pause(&mut self) {
+        self.pause.get_or_insert_with(|| self.status.context.shared.table.pause());
+    }
+
+    /// While the cache was off, commands may have reached memcached unseen.
+    fn resume(&mut self, probe: &mut Probe) -> Result<(), ProbeError> {
+        if self.pause.is_some() {
+            self.learn(probe)?;
         }
+        if let Some(pause) = self.pause.take() {
+            self.status.context.shared.table.resume(pause);
+        }
+        Ok(())
     }
 }
 

@@ -30,4 +30,5 @@ mod tcp;
 mod tcp_path;
 mod tools;
 mod traps;
+mod unseen;
 mod versions;

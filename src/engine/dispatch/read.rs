@@ -24,7 +24,9 @@ impl Dispatcher {
             self.metrics.sample(key.bytes);
         }
         match self.shared.table.read(key, now.millis(), &mut self.value) {
-            Lookup::Hit(meta, len) if self.shared.is_current(meta) => return Some((meta, len)),
+            Lookup::Hit(meta, len) if self.shared.is_current(key, meta, &self.value[..len]) => {
+                return Some((meta, len));
+            }
             Lookup::Hit(..) => self.metrics.add(Counter::Revalidations),
             Lookup::Expired => self.metrics.add(Counter::Expiries),
             Lookup::Miss => {}

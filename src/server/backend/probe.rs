@@ -8,6 +8,7 @@ use std::time::Duration;
 use socket2::SockAddr;
 
 use super::settings::NEEDS_AUTHENTICATION;
+use super::version::release;
 use super::{Connection, Connector, Settings, Sockets, Stats, check_version};
 use crate::protocol::{Dialect, MAX_KEY, Syntax};
 
@@ -37,6 +38,8 @@ pub struct Probe {
     connection: Connection,
     /// `stats settings`, as [`Probe::settings`] read it. memcached's ports last as long as it does.
     settings: Stats,
+    /// What the probing commands showed.
+    probed: Dialect,
 }
 
 impl Probe {
@@ -45,7 +48,7 @@ impl Probe {
         connection.socket.set_nonblocking(false)?;
         connection.socket.set_read_timeout(Some(TIMEOUT))?;
         connection.socket.set_write_timeout(Some(TIMEOUT))?;
-        Ok(Self { connection, settings: Stats::default() })
+        Ok(Self { connection, settings: Stats::default(), probed: Dialect::DEFAULT })
     }
 
     /// Checks that this memcached can be fronted safely.
@@ -57,16 +60,22 @@ impl Probe {
         let version = reply
             .strip_prefix(b"VERSION ")
             .ok_or("it does not answer as memcached does; check --port and --backend")?;
-        check_version(String::from_utf8_lossy(version).trim_end()).map_err(ProbeError::Unsafe)?;
-        let probed = self.dialect(&reply)?;
+        let version = String::from_utf8_lossy(version);
+        check_version(version.trim_end()).map_err(ProbeError::Unsafe)?;
+        self.probed = self.dialect(&reply, release(&version).unwrap_or_default())?;
+        self.current_settings()
+    }
+
+    /// Reads the settings again, with memcached's time. Only after [`Probe::settings`].
+    pub fn current_settings(&mut self) -> Result<Settings, ProbeError> {
         let general = self.stats("")?;
         self.settings = self.stats("settings")?;
-        Ok(Settings::of(&general, &self.settings, probed)?)
+        Ok(Settings::of(&general, &self.settings, self.probed)?)
     }
 
     /// Tries the commands on which releases differ, since distributions backport changes. None
-    /// counts as a get or uses up a cas.
-    fn dialect(&mut self, version_reply: &[u8]) -> Result<Dialect, ProbeError> {
+    /// uses up a cas, and from 1.6.18 none is counted in `stats`.
+    fn dialect(&mut self, version_reply: &[u8], release: [u32; 3]) -> Result<Dialect, ProbeError> {
         let mut try_out = |commands: &str| {
             let commands = format!("{commands}\r\nversion\r\n");
             let reply = self.ask(commands.as_bytes(), |reply| reply.ends_with(version_reply))?;
@@ -93,7 +102,10 @@ impl Probe {
             syntax,
             get_flushes: try_out(&format!("gat 0\r\nget {long_key}"))?.starts_with("END"),
             // The release that made a miss echo also dropped a spare space from this reply.
-            miss_echoes: try_out(&format!("md {KEY} Oecho"))? == "NF Oecho\r\n",
+            miss_echoes: release >= [1, 6, 18]
+                || (syntax != Syntax::EarlyMeta
+                    && try_out(&format!("md {KEY} Oecho"))? == "NF Oecho\r\n"),
+            moves_renew_cas: release < [1, 6, 24],
             ..Dialect::DEFAULT
         })
     }

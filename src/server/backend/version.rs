@@ -8,15 +8,19 @@ type Release = [u32; 3];
 /// not taken on trust: 1.6.40 changed where commands end, which mixes up a shared connection.
 const SERVED: [RangeInclusive<Release>; 2] = [[1, 6, 9]..=[1, 6, 9], [1, 6, 14]..=[1, 6, 45]];
 
-/// Takes what follows `VERSION`, and fails with the cause and the fix unless that release is served.
-pub fn check_version(version: &str) -> Result<(), String> {
+/// The three numbers in what follows `VERSION`.
+pub fn release(version: &str) -> Option<Release> {
     let mut numbers =
         version.split(|c: char| !c.is_ascii_digit()).map(|digits| digits.parse().ok());
-    let release = (|| Some([numbers.next()??, numbers.next()??, numbers.next()??]))();
+    Some([numbers.next()??, numbers.next()??, numbers.next()??])
+}
+
+/// Takes what follows `VERSION`, and fails with the cause and the fix unless that release is served.
+pub fn check_version(version: &str) -> Result<(), String> {
     let [first, last] =
         [SERVED[1].start(), SERVED[1].end()].map(|[a, b, c]| format!("{a}.{b}.{c}"));
     let name: String = version.escape_default().take(40).collect();
-    match release {
+    match release(version) {
         Some(release) if SERVED.iter().any(|range| range.contains(&release)) => Ok(()),
         Some(release) if release < *SERVED[1].start() => Err(format!(
             "version {name} lacks the meta commands in the form that is needed; upgrade it to one from {first} to {last}"
