@@ -31,19 +31,24 @@ pub const MAX_MESSAGE: usize = 132 << 10;
 pub struct Channel(Socket);
 
 impl Channel {
+    pub fn pair() -> io::Result<(Self, Self)> {
+        Socket::pair(Domain::UNIX, Type::SEQPACKET, None)
+            .map(|(one, other)| (Self(one), Self(other)))
+    }
+
     /// Starts a child with this command and its arguments. `user` is whom it is to run as.
     pub fn spawn(command: &[String], user: Option<&str>) -> io::Result<(Self, Child)> {
-        let (own, childs) = Socket::pair(Domain::UNIX, Type::SEQPACKET, None)?;
+        let (own, childs) = Self::pair()?;
         // A fork without an exec would keep a copy of every page of the table.
         let child = Command::new("/proc/self/exe")
             .arg0("xdp-cache")
             .args(command)
             .args(user.map(|name| format!("--user={name}")))
             .env_clear()
-            .stdin(OwnedFd::from(childs))
+            .stdin(OwnedFd::from(childs.0))
             .stdout(Stdio::null())
             .spawn()?;
-        Ok((Self(own), child))
+        Ok((own, child))
     }
 
     /// The first thing that a child does.

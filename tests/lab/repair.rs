@@ -85,7 +85,7 @@ impl Echo {
     fn give_back(&mut self, host: &Host) {
         let Some(connection) = self.borrowed.take() else { return };
         let (state, in_flight, unsent) = connection.export(host.now());
-        let thaw = Thaw { state, in_flight, interface: host.interface, has_more: false };
+        let thaw = Thaw { state, in_flight, interface: host.interface, skips_probe: false };
         self.socket = repair::thaw(&self.socket, &self.flow, &thaw, host.filter.as_fd()).unwrap();
         self.pending.splice(..0, unsent.iter().copied());
         self.moves += 1;
@@ -279,7 +279,7 @@ fn what_slips_into_a_socket_as_it_is_frozen_is_not_lost() {
             sockets.lines().all(|line| line.split_whitespace().nth(2) == Some("0"))
         });
         state.rcv_nxt = state.rcv_nxt.wrapping_add(seen);
-        let thaw = Thaw { state, in_flight: b"", interface: nic, has_more: false };
+        let thaw = Thaw { state, in_flight: b"", interface: nic, skips_probe: false };
         let socket = lab
             .server
             .enter(|| repair::thaw(&frozen, &Flow::new(SERVER, peer), &thaw, filter.as_fd()));

@@ -31,11 +31,22 @@ pub struct State {
 impl State {
     /// `peer_clock` is the peer's last timestamp, if that is known.
     pub fn acknowledgement(&self, peer_clock: Option<u32>) -> Vec<u8> {
+        self.header(peer_clock.map(|value| (value, 0)))
+    }
+
+    /// The acknowledgement that ends a handshake. It echoes a timestamp from one round trip ago.
+    /// A socket that has measured no round-trip time would wait 3 s before it retransmitted.
+    pub fn end_of_handshake(&self) -> Vec<u8> {
+        let round_trip_ms = self.rtt_us.div_ceil(1000);
+        self.header(self.timestamp.map(|clock| (0, clock.wrapping_sub(round_trip_ms))))
+    }
+
+    fn header(&self, timestamps: Option<(u32, u32)>) -> Vec<u8> {
         let header = Header {
             sequence: self.rcv_nxt,
             acknowledgement: self.snd_una,
             window: (self.snd_wnd >> self.snd_scale).min(u16::MAX.into()) as u16,
-            timestamps: peer_clock.map(|value| (value, 0)),
+            timestamps,
         };
         let mut segment = [0; FIXED_LEN + TIMESTAMP_LEN];
         let len = header.write(false, &mut segment);

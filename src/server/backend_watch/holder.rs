@@ -4,15 +4,12 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
-use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use crate::net::tcp::Flow;
 use crate::server::backend::{Connector, Probe, ServerConnection};
 use crate::server::handover::{BATCH, Mover, Report, Step};
 
-/// For memcached to read what reached its sockets before the hold.
-const READING_TIME: Duration = Duration::from_millis(3);
 /// A connection is tried this often in quick succession, and then more and more seldom.
 const QUICK_TRIES: u32 = 10;
 const QUICK_PAUSE: Duration = Duration::from_millis(50);
@@ -117,7 +114,10 @@ impl Holder {
         connector: &Arc<Connector>,
     ) -> io::Result<Vec<Flow>> {
         let held = self.step(Step::Hold, batch)?;
-        sleep(READING_TIME);
+        // memcached is given the time to read what reached its sockets before the hold.
+        if held.is_empty() || probe.visit_every_thread(connector).is_err() {
+            return Ok(Vec::new());
+        }
         let mut read = self.step(Step::Check, held)?;
         // A thread that has just read a command still shows its connection at rest.
         if read.is_empty() || probe.visit_every_thread(connector).is_err() {

@@ -10,7 +10,7 @@ use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, NetfilterOpts, ProgramInput, ProgramMut, libbpf_sys};
 
 use crate::net::tcp::{Flow, State};
-use crate::server::child::Injector;
+use crate::server::child::{Channel, Injector};
 use crate::server::host::tcp;
 use crate::server::xdp::{Capture, attach_link, bpf_address, leak_object};
 
@@ -52,6 +52,9 @@ pub struct Detached {
 pub struct Kernel {
     /// Present while there is work. First, so that the programs are detached before they close.
     links: Option<(Vec<Link>, OwnedFd)>,
+    /// Copies of the holding programs' BPF links wait in this channel, whose second end the
+    /// appliance has too. If the mover dies, held flows thus stay held until the cache is off.
+    copies: (Channel, Channel),
     skeleton: HandoverSkel<'static>,
     capture: Capture,
     pub injector: Injector,
@@ -69,6 +72,7 @@ impl Kernel {
         let capture = Capture::of(&skeleton.maps.segments)?;
         Ok(Self {
             links: None,
+            copies: Channel::pair()?,
             skeleton,
             capture,
             injector: Injector::open(),
@@ -85,15 +89,23 @@ impl Kernel {
             links.push(hook(&programs.xdp_cache_hold, family, libc::NF_INET_LOCAL_IN, last)?);
             links.push(hook(&programs.xdp_cache_mute, family, libc::NF_INET_LOCAL_OUT, first)?);
         }
-        Ok((
-            links,
-            attach_link(&programs.xdp_cache_adopt, LOOPBACK, libbpf_sys::BPF_TCX_INGRESS, 0)?,
-        ))
+        let adopt =
+            attach_link(&programs.xdp_cache_adopt, LOOPBACK, libbpf_sys::BPF_TCX_INGRESS, 0)?;
+        links.iter().try_for_each(|link| self.copies.0.send(&true, Some(link.as_fd())))?;
+        Ok((links, adopt))
+    }
+
+    /// Held flows stay held for as long as any process has a copy of this.
+    pub fn keeper(&self) -> BorrowedFd<'_> {
+        self.copies.1.as_fd()
     }
 
     /// To be called when no flow is held.
     pub fn detach(&mut self) {
-        self.links = None;
+        for _ in self.links.take().into_iter().flat_map(|(links, _)| links) {
+            // Dropping the result closes the copy.
+            let _ = self.copies.1.receive::<bool>(&mut [0]);
+        }
     }
 
     /// Keeps a flow's data from its socket, and its resets from its peer. If `is_muted`, the peer
@@ -182,7 +194,7 @@ impl Kernel {
         let (started, patience) =
             (Instant::now(), if self.is_listener_stuck { PAUSE } else { PATIENCE });
         let is_connected = loop {
-            self.injector.deliver(flow, &state.acknowledgement(None));
+            self.injector.deliver(flow, &state.end_of_handshake());
             let is_connected = self.inspect(flow).is_some();
             if is_connected || started.elapsed() > patience {
                 break is_connected;

@@ -18,7 +18,7 @@ mod take;
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::process::Child;
 use std::sync::{Mutex, PoisonError};
 
@@ -47,6 +47,8 @@ pub struct Mover {
     child: Mutex<Child>,
     /// memcached's own TCP listeners.
     endpoints: Vec<Endpoint>,
+    /// See `Kernel::keeper`.
+    _keeper: Option<OwnedFd>,
 }
 
 impl Mover {
@@ -64,12 +66,12 @@ impl Mover {
         let (channel, mut child) =
             Channel::spawn(&command, user).context("cannot start a process")?;
         let mut buffer = vec![0; MAX_MESSAGE];
-        let (loaded, _): (Result<(), String>, _) = channel.receive(&mut buffer)?;
+        let (loaded, _keeper): (Result<(), String>, _) = channel.receive(&mut buffer)?;
         if let Err(why) = loaded {
             child.wait()?;
             return Err(anyhow!(why));
         }
-        Ok(Self { channel, buffer: buffer.into(), child: child.into(), endpoints })
+        Ok(Self { channel, buffer: buffer.into(), child: child.into(), endpoints, _keeper })
     }
 
     /// Whether memcached itself listens at a connection's local address.

@@ -63,7 +63,8 @@ pub fn run(ports: Vec<u16>, user: Option<&str>) -> Result<()> {
         child::drop_privileges(c"xdp-cache-move", &[Capability::CAP_NET_ADMIN], user)?;
         Ok((kernel, Taker::new(ports)?))
     });
-    channel.send(&loaded.as_ref().map(|_| ()).map_err(ToString::to_string), None)?;
+    let keeper = loaded.as_ref().ok().map(|(kernel, _)| kernel.keeper());
+    channel.send(&loaded.as_ref().map(|_| ()).map_err(ToString::to_string), keeper)?;
     let Ok((kernel, taker)) = loaded else { return Ok(()) };
     let mut server = Server {
         kernel,

@@ -46,7 +46,7 @@ enum Request<'a> {
         flow: Flow,
         state: State,
         in_flight: &'a [u8],
-        has_more: bool,
+        skips_probe: bool,
     },
     /// These two are not answered.
     Forget(Flow),
@@ -120,9 +120,9 @@ impl Helper {
         flow: Flow,
         state: State,
         in_flight: &[u8],
-        has_more: bool,
+        skips_probe: bool,
     ) -> Result<Socket, Refusal> {
-        let request = Request::Thaw { flow, state, in_flight, has_more };
+        let request = Request::Thaw { flow, state, in_flight, skips_probe };
         self.call(&request, None)?.1.map(Socket::from).ok_or(Refusal::Ended)
     }
 
@@ -192,8 +192,8 @@ pub fn run(user: Option<&str>) -> Result<()> {
             (Request::Freeze(loan), Some(socket)) => {
                 (server.freeze(socket.into(), loan).map(Some).map_err(Refusal::from), None)
             }
-            (Request::Thaw { flow, state, in_flight, has_more }, _) => {
-                match server.thaw(&flow, state, in_flight, has_more) {
+            (Request::Thaw { flow, state, in_flight, skips_probe }, _) => {
+                match server.thaw(&flow, state, in_flight, skips_probe) {
                     Ok(socket) => (Ok(None), Some(socket)),
                     Err(error) => (Err(error.into()), None),
                 }
@@ -225,10 +225,10 @@ impl Server {
         flow: &Flow,
         state: State,
         in_flight: &[u8],
-        has_more: bool,
+        skips_probe: bool,
     ) -> io::Result<Socket> {
         let Frozen { socket, loan, .. } = self.frozen.get(flow).ok_or(ErrorKind::NotConnected)?;
-        let thaw = Thaw { state, in_flight, interface: loan.interface, has_more };
+        let thaw = Thaw { state, in_flight, interface: loan.interface, skips_probe };
         let new = repair::thaw(socket, flow, &thaw, self.filter.as_fd())?;
         self.frozen.remove(flow);
         self.known.insert(*flow, ());

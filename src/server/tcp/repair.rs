@@ -152,8 +152,9 @@ pub struct Thaw<'a> {
     pub in_flight: &'a [u8],
     /// The index of the interface on which the connection's segments arrive.
     pub interface: u32,
-    /// A long reply is about to follow, from which the kernel will learn the round-trip time.
-    pub has_more: bool,
+    /// The socket need not measure the round-trip time by a probe, because it is about to send a
+    /// long reply or will send nothing at all.
+    pub skips_probe: bool,
 }
 
 /// Makes a working socket for the connection of a frozen one, which is then to be closed.
@@ -170,7 +171,7 @@ pub fn thaw(
     let (left_over, has_ended) = left_over(frozen, state.rcv_nxt)?;
     // A new socket has no round-trip time, and would wait for seconds before it retransmitted. So
     // it sends the last acknowledged byte again, as a keepalive probe does, and times the answer.
-    let probe: &[u8] = if thaw.has_more && in_flight.is_empty() { b"" } else { b"\n" };
+    let probe: &[u8] = if thaw.skips_probe && in_flight.is_empty() { b"" } else { b"\n" };
 
     let socket = Socket::new(Domain::for_address(flow.local()), Type::STREAM.nonblocking(), None)?;
     attach(&socket, filter)?;

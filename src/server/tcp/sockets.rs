@@ -138,7 +138,18 @@ impl Sockets {
         readable: bool,
         now: Timestamp,
     ) -> Option<SessionId> {
-        let entry = self.entries.slot((token - FIRST_SOCKET_TOKEN) as usize).as_mut()?;
+        let index = (token - FIRST_SOCKET_TOKEN) as usize;
+        // At a stop, a connection that is owed nothing leaves with its next request unread.
+        if self.is_stopping()
+            && let Some(Entry { id, interest: Interest { read: true, .. }, .. }) =
+                *self.entries.slot(index)
+        {
+            self.serve(event_loop, id);
+            if !self.entries.slot(index).as_ref()?.interest.read {
+                return None;
+            }
+        }
+        let entry = self.entries.slot(index).as_mut()?;
         let (id, client) = (entry.id, &mut entry.client);
         if !readable || entry.phase == Phase::Broken {
             self.serve(event_loop, id);

@@ -42,6 +42,48 @@ fn a_write_on_a_held_connection_is_never_followed_by_a_stale_read() {
 }
 
 #[test]
+fn a_held_connection_stays_held_after_the_movers_death_until_the_cache_is_off() {
+    let lab = moving_lab!();
+    let (_memcached, mut tcp) = (memcached(&lab), Tcp::connect(&lab.client, SERVER));
+    store(&mut tcp, "k", "0");
+    let mut appliance = appliance(&lab, "");
+    wait_for_metric(&appliance, "held_connections", 1.0);
+    let is_mover = |&pid: &Pid| is_named(pid, "xdp-cache-move");
+    let mover = children(&appliance.process).into_iter().find(is_mover).unwrap();
+    // The appliance is stopped, so that it cannot yet learn of the death.
+    appliance.process.signal(Signal::SIGSTOP).unwrap();
+    nix::sys::signal::kill(mover, Signal::SIGKILL).unwrap();
+    eventually("the mover's death", || status(mover).contains("(zombie)"));
+    tcp.send("incr k 1\r\n");
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    tcp.0.set_nonblocking(true).unwrap();
+    assert!(tcp.0.peek(&mut [0]).is_err(), "memcached ran a write that the cache could not see");
+    tcp.0.set_nonblocking(false).unwrap();
+    appliance.process.signal(Signal::SIGCONT).unwrap();
+    assert_eq!(exit_code(&mut appliance.process), Some(1));
+    expect(&mut tcp, "1\r\n");
+}
+
+#[test]
+fn a_connection_that_has_just_moved_retransmits_as_soon_as_any_other() {
+    let lab = moving_lab!();
+    let (_memcached, mut tcp) = (memcached(&lab), Tcp::connect(&lab.client, SERVER));
+    let timeout_ms = || {
+        let socket = lab.server.run("ss -Htni dst 192.0.2.1").unwrap();
+        socket.split_whitespace().find_map(|word| word.strip_prefix("rto:")?.parse::<f64>().ok())
+    };
+    store(&mut tcp, "k", "0");
+    let (bare, appliance) = (timeout_ms().unwrap(), appliance(&lab, ""));
+    wait_for_metric(&appliance, "held_connections", 1.0);
+    // It gets no reply, from whose acknowledgement the new socket could learn the round-trip time.
+    tcp.send("delete k noreply\r\n");
+    wait_for_metric(&appliance, "connections_moved_total", 1.0);
+    assert!(timeout_ms().unwrap() < 4.0 * bare, "{:?} against {bare}", timeout_ms());
+    stop(appliance, 1);
+    assert!(timeout_ms().unwrap() < 4.0 * bare, "{:?} against {bare}", timeout_ms());
+}
+
+#[test]
 #[allow(unsafe_code, reason = "no crate sets this socket option")]
 fn a_write_behind_an_ipv6_extension_header_is_held_too() {
     let lab = moving_lab!();

@@ -395,6 +395,10 @@ impl Streams {
             let index = flows.find(self.key(&flow));
             let has_moved =
                 flows.arrival_queue(&flow).is_some_and(|queue| queue != self.queue.number);
+            // At a stop every segment comes this way. Its request is left for memcached to run.
+            if let Some(index) = index.filter(|_| self.sockets.is_stopping()) {
+                self.note_activity(index, Some(Counter::ReturnedClosing));
+            }
             self.take_segment(engine, index, &flow, &segment, now);
             if let Some(index) = index.filter(|_| has_moved) {
                 self.note_activity(index, Some(Counter::ReturnedMoved));

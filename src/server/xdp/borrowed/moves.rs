@@ -241,11 +241,15 @@ impl Streams {
             return;
         };
         let (session, reason, granted) = (borrowed.session, *reason, self.granted.slot(index));
+        let is_stopping = self.sockets.is_stopping();
         let Some(client) = self.sockets.client(session) else { return };
         let (state, in_flight, unsent) = borrowed.connection.export(now);
         let has_output = !event_loop.engine.stream_output(session).is_empty();
-        let has_more = has_output && reason == Counter::ReturnedLong;
-        let socket = match self.helper.thaw(client.flow, state, in_flight, has_more) {
+        let skips_probe = (has_output && reason == Counter::ReturnedLong)
+            || (is_stopping
+                && unsent.is_empty()
+                && event_loop.engine.stream_needs(session).is_settled);
+        let socket = match self.helper.thaw(client.flow, state, in_flight, skips_probe) {
             Err(Refusal::Busy | Refusal::Other)
                 if now < borrowed.heard_at + MAX_RETRY_TIME
                     && !event_loop.engine.stream_needs(session).closing =>
