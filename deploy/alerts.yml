@@ -8,6 +8,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "xdp-cache on {{ $labels.instance }} is down, so memcached takes the whole load."
+      - alert: XdpCacheStandingBy
+        expr: xdp_cache_standby == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "xdp-cache on {{ $labels.instance }} stands by, so memcached takes the whole load. /readyz says why."
       - alert: XdpCacheBackendDown
         expr: xdp_cache_backend_up == 0
         for: 30s
@@ -32,11 +38,21 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The fast path on {{ $labels.instance }} has closed. Its log says why."
+      # The relay serves over half of a transport's reads, and over 10 a second.
+      - alert: XdpCacheFastPathUnused
+        expr: >
+          sum by (instance, transport) (rate(xdp_cache_hits_total{queue="relay"}[5m]) + rate(xdp_cache_misses_total{queue="relay"}[5m]))
+          > clamp_min(0.5 * sum by (instance, transport) (rate(xdp_cache_hits_total[5m]) + rate(xdp_cache_misses_total[5m])), 10)
+          and on (instance, transport) xdp_cache_fast_path_limited == 1
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Most {{ $labels.transport }} reads on {{ $labels.instance }} miss the fast path. /readyz and the log name the setting that keeps them off it; also see that --interface names each interface that clients reach."
       - alert: XdpCacheSteppedDown
         expr: xdp_cache_stalled == 1 or xdp_cache_step_downs_total > 0
         labels: { severity: warning }
         annotations:
-          summary: "A queue on {{ $labels.instance }} stopped, and it runs in a slower mode. /readyz says why."
+          summary: "A queue or a thread on {{ $labels.instance }} has stopped. /readyz says why."
       - alert: XdpCacheDropping
         expr: >
           sum by (instance) (rate(xdp_cache_drops_total[5m]))

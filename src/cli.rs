@@ -28,6 +28,9 @@ struct Cli {
     command: Option<Command>,
     #[command(flatten)]
     appliance: server::Options,
+    /// Set for the child that `--standby` starts
+    #[arg(long, hide = true)]
+    supervised: bool,
     /// The form of log lines
     #[arg(long, value_name = "FORMAT", value_enum, default_value = "text")]
     log_format: log::Format,
@@ -82,6 +85,19 @@ enum Command {
         #[arg(long)]
         user: Option<String>,
     },
+    /// The unprivileged child that answers HTTP while the appliance stands by
+    #[command(hide = true)]
+    StandbyNotice {
+        #[arg(long)]
+        user: Option<String>,
+    },
+}
+
+/// Whether a variable is empty, or is not meant for this program. Kubernetes and Docker's links
+/// describe a service named xdp-cache with `XDP_CACHE_PORT=tcp://ADDRESS:PORT`.
+fn is_to_be_ignored(name: &str) -> bool {
+    std::env::var(name)
+        .is_ok_and(|value| value.is_empty() || name.ends_with("_PORT") && value.contains("://"))
 }
 
 /// Gives each flag a variable: `XDP_CACHE_MAX_AGE`, or `XDP_CACHE_SIM_ENTRIES` for a command's.
@@ -96,11 +112,7 @@ fn command() -> clap::Command {
                 arg.get_id().as_str().to_uppercase()
             );
             match arg.get_action() {
-                _ if arg.is_positional()
-                    || std::env::var_os(&name).is_some_and(|value| value.is_empty()) =>
-                {
-                    arg
-                }
+                _ if arg.is_positional() || arg.is_hide_set() || is_to_be_ignored(&name) => arg,
                 ArgAction::SetTrue => arg
                     .env(name)
                     .hide_env_values(true)
@@ -138,7 +150,12 @@ fn run(cli: Cli) -> Result<(String, bool)> {
     let text = match cli.command {
         None => {
             log::init(cli.log_format, cli.log_level);
-            server::run(&cli.appliance).map(|()| String::new())
+            let run = match (cli.supervised, cli.appliance.standby) {
+                (true, _) => server::run_supervised,
+                (false, true) => server::standby::run,
+                (false, false) => server::run,
+            };
+            run(&cli.appliance).map(|()| String::new())
         }
         Some(Command::Check(options)) => return Ok(check::run(&options)),
         Some(Command::Load(options)) => return load::run(&options),
@@ -153,6 +170,9 @@ fn run(cli: Cli) -> Result<(String, bool)> {
         }
         Some(Command::Mover { port, user }) => {
             server::handover::run_mover(port, user.as_deref()).map(|()| String::new())
+        }
+        Some(Command::StandbyNotice { user }) => {
+            server::standby::run_notice(user.as_deref()).map(|()| String::new())
         }
         Some(Command::Completions { shell }) => {
             let mut script = Vec::new();

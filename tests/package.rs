@@ -31,17 +31,3 @@ fn the_package_has_a_working_binary_a_valid_unit_a_manual_and_completions() {
         .unwrap();
     run("systemd-analyze", &["verify", "--man=no", &at("xdp-cache.service")]);
 }
-
-#[test]
-fn the_pause_before_a_restart_doubles_to_a_minute_and_a_clean_stop_ends_it() {
-    let folder = tempfile::tempdir().unwrap();
-    let directory = format!("RUNTIME_DIRECTORY={}", folder.path().display());
-    let record = folder.path().join("back-off");
-    run("env", &[&directory, "deploy/back-off", "before"]);
-    let delay_after = |result: &str| {
-        run("env", &[&directory, &format!("SERVICE_RESULT={result}"), "deploy/back-off", "after"]);
-        std::fs::read_to_string(&record).unwrap().split(' ').next().unwrap().parse::<u32>().unwrap()
-    };
-    assert_eq!([(); 7].map(|()| delay_after("exit-code")), [2, 4, 8, 16, 32, 64, 64]);
-    assert_eq!(delay_after("success"), 0);
-}

@@ -158,8 +158,7 @@ impl Shared {
         }
     }
 
-    /// Lets a test reach the limit with little data.
-    #[cfg(feature = "internals")]
+    /// Replaces the default, for a process whose memory is limited.
     pub fn set_buffer_limit(&self, bytes: usize) {
         self.buffer_limit.store(bytes, Relaxed);
     }

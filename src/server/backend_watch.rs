@@ -17,7 +17,9 @@ use anyhow::{Result, bail};
 use tracing::{info, warn};
 
 use crate::cache::Pause;
-use crate::server::backend::{Endpoint, Probe, ProbeError, ServerConnection, Settings};
+use crate::server::backend::{
+    Endpoint, Probe, ProbeError, ServerConnection, Settings, later_release_warning,
+};
 use crate::server::metrics::Status;
 use crate::server::preflight::handshake;
 use crate::server::tcp::Directory;
@@ -102,6 +104,7 @@ impl BackendWatch {
     pub fn run(mut self) -> Result<()> {
         // At a stop, the connections that memcached gains are the ones that it is being given.
         while self.directory.exit().is_none() {
+            self.status.state().health.backend_rounds += 1;
             match self.poll() {
                 Ok(()) => {}
                 Err(ProbeError::Unsafe(reason)) => {
@@ -126,12 +129,13 @@ impl BackendWatch {
             Some(probe) => probe,
             None => {
                 let mut probe = Probe::connect(&self.status.context.connector)?;
-                probe.settings()?;
+                let settings = probe.settings()?;
                 if let Some(steered) = &self.steered {
                     check_listeners(&mut probe, steered)?;
                 }
                 self.learn(&mut probe)?;
                 info!("memcached is back");
+                later_release_warning(&settings.version).inspect(|warning| warn!("{warning}"));
                 probe
             }
         };

@@ -1,4 +1,4 @@
-//! What the privileged child processes have in common: how one starts, and how it is spoken to.
+//! What the child processes have in common: how one starts, and how it is spoken to.
 //!
 //! A child is this program run again with a hidden command. Its standard input is a socket to its
 //! parent, and it exits once that socket has been closed.
@@ -27,6 +27,13 @@ use crate::net::tcp::Flow;
 /// The size of a buffer that holds any message.
 pub const MAX_MESSAGE: usize = 132 << 10;
 
+/// This program, to be run again. A fork without an exec would keep a copy of the whole table.
+pub fn command() -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0("xdp-cache");
+    command
+}
+
 /// One end of a pair of sockets, which carries whole messages and descriptors.
 pub struct Channel(Socket);
 
@@ -38,16 +45,15 @@ impl Channel {
 
     /// Starts a child with this command and its arguments. `user` is whom it is to run as.
     pub fn spawn(command: &[String], user: Option<&str>) -> io::Result<(Self, Child)> {
+        let mut child = self::command();
+        child.args(command).args(user.map(|name| format!("--user={name}"))).env_clear();
+        Self::start(child)
+    }
+
+    /// Starts a [`command`] that the caller has prepared.
+    pub fn start(mut command: Command) -> io::Result<(Self, Child)> {
         let (own, childs) = Self::pair()?;
-        // A fork without an exec would keep a copy of every page of the table.
-        let child = Command::new("/proc/self/exe")
-            .arg0("xdp-cache")
-            .args(command)
-            .args(user.map(|name| format!("--user={name}")))
-            .env_clear()
-            .stdin(OwnedFd::from(childs.0))
-            .stdout(Stdio::null())
-            .spawn()?;
+        let child = command.stdin(OwnedFd::from(childs.0)).stdout(Stdio::null()).spawn()?;
         Ok((own, child))
     }
 
@@ -59,6 +65,7 @@ impl Channel {
         for signal in [SIGINT, SIGTERM] {
             signal_hook::flag::register(signal, Arc::<AtomicBool>::default())?;
         }
+        process::raise_capabilities()?;
         process::raise_limit(Resource::RLIMIT_NOFILE)?;
         Ok(io::stdin().as_fd().try_clone_to_owned()?.into())
     }

@@ -29,18 +29,18 @@ pub struct Options {
     /// Receive queues to serve through AF_XDP, such as 0-7 or 0,2; the relay takes the rest [default: all]
     #[arg(long, value_name = "LIST")]
     pub queues: Option<NumberList>,
-    /// Network interface [default: the default route's]
-    #[arg(long, value_name = "NAME")]
-    pub interface: Option<String>,
-    /// Cores for the workers, dealt out in turn [default: all]
+    /// An interface that clients reach; may be repeated [default: the default route's]
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub interface: Vec<String>,
+    /// Cores for the workers, dealt out in turn; each also gets a relay thread [default: near each queue's interrupt, and unpinned on a virtual NIC that has none]
     #[arg(long, value_name = "LIST")]
     pub cores: Option<NumberList>,
     /// The TCP port of the memcached on this host
     #[arg(long, default_value_t = 11211)]
     pub port: u16,
-    /// Memory for table and values together, from 1M
-    #[arg(long, value_name = "SIZE", default_value = "256M", value_parser = units::size)]
-    pub memory: usize,
+    /// Memory for table and values together, from 1M [default: 256M, or less under a cgroup's limit]
+    #[arg(long, value_name = "SIZE", value_parser = units::size)]
+    pub memory: Option<usize>,
     /// Replacement policy
     #[arg(long, value_enum, default_value_t)]
     pub policy: PolicyKind,
@@ -65,7 +65,7 @@ pub struct Options {
     /// UDP reply bytes a second for each source address, such as 10M [default: no limit]
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     pub reply_limit: Option<NonZeroU64>,
-    /// Client connections open at once
+    /// Client connections open at once; fewer under a cgroup's memory limit
     #[arg(long, value_name = "N", default_value_t = 65536, value_parser = clap::value_parser!(u32).range(1..))]
     pub max_connections: u32,
     /// Where /metrics, /healthz and /readyz are served; a bare port means loopback [default: 127.0.0.1:9151]
@@ -86,9 +86,15 @@ pub struct Options {
     /// Reset those of memcached's connections that cannot move, so that their clients come back through the relay
     #[arg(long)]
     pub take_over: bool,
-    /// Run as this user, with no capabilities, once set up
-    #[arg(long, value_name = "NAME")]
+    /// Run as this user, with no capabilities, once set up: a name, UID or UID:GID
+    #[arg(long, value_name = "USER")]
     pub user: Option<String>,
+    /// Instead of exiting after a refusal or a failure, say why and start once the cause is gone
+    #[arg(long)]
+    pub standby: bool,
+    /// Front a 1.6 release of memcached that is later than any known, if it passes the probes
+    #[arg(long)]
+    pub accept_later_memcached: bool,
 }
 
 impl Options {

@@ -2,29 +2,31 @@
 
 use std::net::TcpListener;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use crossbeam_channel::bounded;
 use sd_notify::NotifyState;
-use signal_hook::consts::{SIGINT, SIGTERM};
 use tracing::{info, warn};
 
 use super::backend::{Address, Connector};
 use super::backend_watch::BackendWatch;
+use super::control::Control;
 use super::event_loop::{ConnectionLimit, Context, TICK};
 use super::fast_path::FastPath;
 use super::host::process;
+use super::manager::{self, Manager, Message};
 use super::metrics::{self, Status};
 use super::permits::Permits;
-use super::preflight::{self, Backend};
+use super::preflight::{self, Backend, InterfacePlan};
 use super::relay::{Listeners, Relay, Steering};
 use super::tcp::{Directory, Sockets};
 use super::threads::Threads;
+use super::units::Bytes;
+use super::watchdog::Watchdog;
 use super::xdp::Borrowing;
-use super::{DEFAULT_METRICS, Options, control};
+use super::{DEFAULT_METRICS, Options};
 use crate::cache::Table;
 use crate::engine::{ReplyLimiter, Shared};
 
@@ -34,17 +36,34 @@ const MAX_STOP_TIME: Duration = Duration::from_secs(30);
 
 /// Runs until a signal or a fault that cannot be waited out.
 pub fn run(options: &Options) -> Result<()> {
-    let signalled = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register(signal, signalled.clone())?;
+    serve(options, &Manager::Systemd.into(), None)
+}
+
+/// Runs as one attempt of `--standby`, whose supervisor reports any failure.
+pub fn run_supervised(options: &Options) -> Result<()> {
+    let (manager, listener) = Manager::supervisor()?;
+    // It was started as /proc/self/exe, and `ps` would call it `exe`.
+    nix::sys::prctl::set_name(c"xdp-cache")?;
+    let (manager, mut options) = (Arc::new(manager), options.clone());
+    // The checks would find that address taken, by the supervisor.
+    options.metrics.take_if(|_| listener.is_some());
+    match serve(&options, &manager, listener) {
+        Err(error) if manager.tell_supervisor(&Message::Failed(format!("{error:#}"))) => Ok(()),
+        outcome => outcome,
     }
+}
+
+/// `listener` is the metrics socket, if it is open already.
+fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener>) -> Result<()> {
+    let signalled = manager::stop_flag()?;
     process::limit_free_heap();
     let (findings, plan) = preflight::run(options);
     let mut plan =
         plan.ok_or_else(|| findings.failure().unwrap_or_else(|| anyhow!("run `xdp-cache check`")))?;
+    manager.tell_supervisor(&Message::SettingUp);
     let _claims = preflight::claim(&plan.backend)?;
     let steering = Arc::new(Steering::load()?);
-    let connector = connector(&plan.backend, &steering);
+    let connector = connector(&plan.backend, &steering, options);
     let (probe, settings) = preflight::handshake(&connector)?;
     let Backend { steered, endpoints, mover, .. } = plan.backend;
 
@@ -52,7 +71,8 @@ pub fn run(options: &Options) -> Result<()> {
     let limiter = ReplyLimiter::new(ports, options.reply_limit);
     let shared =
         Arc::new(Shared::new(Table::new(plan.geometry, rand::random())?, limiter, options.max_age));
-    let workers: usize = plan.devices.iter().map(|device| device.workers.len()).sum();
+    plan.buffer_limit.inspect(|&limit| shared.set_buffer_limit(limit));
+    let workers: usize = plan.interfaces.iter().map(InterfacePlan::workers).sum();
     let (reports, inbox) = bounded(4 * (workers + plan.relays.len()));
     let context = Arc::new(Context {
         shared,
@@ -62,10 +82,14 @@ pub fn run(options: &Options) -> Result<()> {
         unhealthy_links: 0.into(),
         connections: ConnectionLimit::new(plan.max_connections),
     });
-    let status =
-        Arc::new(Status::new(context.clone(), plan.interface.name.clone(), plan.relays.len()));
+    let names: Vec<&str> = plan.interfaces.iter().map(|plan| &*plan.interface.name).collect();
+    let status = Arc::new(Status::new(context.clone(), names.join(" "), plan.relays.len()));
 
-    let mut threads = Threads::default();
+    let (mut threads, watchdog) = (Threads::default(), Watchdog::default());
+    threads.add("watchdog".into(), None, {
+        let (watchdog, manager, signalled) = (watchdog.clone(), manager.clone(), signalled.clone());
+        move || watchdog.run(&manager, &signalled)
+    });
     let directory = Arc::new(Directory::new(options.allow.clone(), mover.map(Arc::new)));
     if let Some(mover) = directory.mover.clone() {
         let shared = context.shared.clone();
@@ -84,22 +108,21 @@ pub fn run(options: &Options) -> Result<()> {
     let (borrow_after, user) = (options.borrow_after, options.user.clone());
     let borrowing = Borrowing { directory: directory.clone(), permits, borrow_after, user };
     let mut fast_path = FastPath::new(
-        plan.interface,
-        plan.devices,
+        plan.interfaces,
+        plan.max_connections,
         endpoints.clone(),
         plan.kernel_policy,
         options,
         (status.clone(), borrowing.into()),
         &mut threads,
     )?;
-    let listeners =
-        Listeners::open(&endpoints, steered.as_deref().unwrap_or_default(), plan.relays.len())?;
-    if let Some(listener) = metrics_listener(options)? {
+    let own_endpoints = steered.clone().unwrap_or_default();
+    let listeners = Listeners::open(&endpoints, &own_endpoints, plan.relays.len())?;
+    if let Some(listener) =
+        listener.map_or_else(|| metrics_listener(options), |own| Ok(Some(own)))?
+    {
         let status = status.clone();
-        threads.add("metrics".into(), None, move || {
-            metrics::serve(listener, status);
-            Ok(())
-        });
+        threads.add("metrics".into(), None, move || Ok(metrics::serve(&listener, &status, None)?));
     }
     let steering_link = steering.attach(&listeners[0])?;
     context.shared.observe_backend({
@@ -116,7 +139,10 @@ pub fn run(options: &Options) -> Result<()> {
     threads.add("backend".into(), None, move || watch.run());
 
     fast_path.start(options.queues.is_none().then_some(&mut plan.placement), &mut threads)?;
-    plan.user.as_ref().map(|user| process::keep_only(&[], Some(user))).transpose()?;
+    // Another user than root was given its capabilities for the set-up alone.
+    if plan.user.is_some() || !nix::unistd::geteuid().is_root() {
+        process::keep_only(&[], plan.user.as_ref())?;
+    }
     let failures = threads.start()?;
     findings.warnings().for_each(|warning| warn!("{warning}"));
     let mode = status.state().health.mode;
@@ -128,20 +154,29 @@ pub fn run(options: &Options) -> Result<()> {
         backend = %context.connector.address(),
         memcached = settings.version,
         policy = %plan.geometry.policy,
+        memory = %Bytes(plan.geometry.bytes() as u64),
+        max_connections = plan.max_connections,
         small_entries = plan.geometry.entries(16, 32),
         "{}",
         if mode.is_some() { "attached" } else { "attached the relay alone" }
     );
-    let outcome = control::run(&status, &mut fast_path, &inbox, &failures, &signalled);
+    let outcome = Control {
+        status: &status,
+        fast_path: &mut fast_path,
+        manager,
+        watchdog: &watchdog,
+        steered: &own_endpoints,
+    }
+    .run(&inbox, &failures, &signalled);
 
     // Hits must end before any write can go round the relay.
     let _off_for_good = context.shared.table.pause();
     drop(steering_link);
-    // systemd may not be there to be told.
-    let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    manager.tell_systemd(&[NotifyState::Stopping]);
     fast_path.close();
-    let (moved, closed) = hand_over(&directory, &context);
-    fast_path.detach();
+    let (moved, closed) = hand_over(&directory, &context, &watchdog);
+    watchdog.feed();
+    fast_path.detach(|| watchdog.feed());
 
     info!(moved, closed, "detached; memcached answers by itself");
     outcome
@@ -149,7 +184,7 @@ pub fn run(options: &Options) -> Result<()> {
 
 /// Waits while the threads answer what clients have already sent, and hand their connections to
 /// memcached if they can. Returns how many connections have moved, and how many have not.
-fn hand_over(directory: &Directory, context: &Context) -> (u64, u64) {
+fn hand_over(directory: &Directory, context: &Context, watchdog: &Watchdog) -> (u64, u64) {
     let started = Instant::now();
     directory.begin_stop();
     sleep(TICK);
@@ -163,6 +198,7 @@ fn hand_over(directory: &Directory, context: &Context) -> (u64, u64) {
         if open < fewest {
             (fewest, progress_at) = (open, Instant::now());
         }
+        watchdog.feed();
         sleep(TICK / 20);
     }
     let report = mover.finish().unwrap_or_default();
@@ -173,7 +209,7 @@ fn hand_over(directory: &Directory, context: &Context) -> (u64, u64) {
 }
 
 /// Our own connections to a steered memcached must not be steered back to us.
-fn connector(backend: &Backend, steering: &Arc<Steering>) -> Arc<Connector> {
+fn connector(backend: &Backend, steering: &Arc<Steering>, options: &Options) -> Arc<Connector> {
     let exempt = match (&backend.address, &backend.steered) {
         (Address::Tcp(address), Some(_)) => {
             let (ip, steering) = (address.ip(), steering.clone());
@@ -181,7 +217,7 @@ fn connector(backend: &Backend, steering: &Arc<Steering>) -> Arc<Connector> {
         }
         _ => None,
     };
-    Connector::new(backend.address.clone(), exempt)
+    Connector::new(backend.address.clone(), exempt, options.accept_later_memcached)
 }
 
 /// A default address that is taken is no reason not to serve.

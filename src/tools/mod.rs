@@ -16,7 +16,9 @@ pub mod workload;
 
 #[cfg(feature = "internals")]
 pub mod internals {
-    pub use super::lab::{Appliance, Lab, Namespace, Process, SERVER, wait_until};
+    pub use super::lab::{
+        Appliance, Lab, MemoryLimit, Namespace, Process, Quota, SERVER, wait_until,
+    };
     pub use super::load::{
         Generator, Keyspace, Options as Load, Outcome, Transport, ValueSize, preload,
     };

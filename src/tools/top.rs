@@ -100,6 +100,12 @@ impl View {
     fn update(&mut self) -> Result<String> {
         let (then, before) = std::mem::replace(&mut self.last, scrape(self.address)?);
         let (now, gauges) = &self.last;
+        if gauges.sum("standby", &[]) > 0.0 {
+            return Ok(printable(&format!(
+                "xdp-cache is {}",
+                metrics::get(self.address, "/readyz")?.1
+            )));
+        }
         let gained = gauges.since(&before);
         let rate = |name: &str, labels: &[(&str, &str)]| {
             brief(gained.sum(name, labels) / (*now - then).as_secs_f64())
@@ -167,7 +173,11 @@ impl View {
                 text += &(row.unwrap_or_else(|| line.into()) + "\n");
             }
         }
-        // What another program sent must not drive the terminal.
-        Ok(text.replace(|letter: char| letter.is_control() && letter != '\n', "?"))
+        Ok(printable(&text))
     }
+}
+
+/// What another program sent must not drive the terminal.
+fn printable(text: &str) -> String {
+    text.replace(|letter: char| letter.is_control() && letter != '\n', "?")
 }

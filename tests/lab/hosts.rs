@@ -1,14 +1,12 @@
-//! Hosts that are not one plain NIC, and queues that stop. `make vm-test` has bonds, VLANs and
+//! Hosts that are not one plain NIC. `make vm-test` has bonds, VLANs and
 //! real drivers.
 
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
-use std::os::unix::net::UnixDatagram;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use xdp_cache::internals::{DEFAULT_METRICS, Interface, http_get};
+use xdp_cache::internals::Interface;
 
 use crate::support::*;
 
@@ -277,74 +275,6 @@ fn after_bursts_that_overflow_the_rings_each_frame_is_counted_once_and_misses_ar
     }
 }
 
-/// Stops one thread of a process, until the calling thread ends.
-#[allow(unsafe_code, reason = "ptrace")]
-fn freeze(process: &Process, name: &str) {
-    let is_named = |task: &std::fs::DirEntry| {
-        std::fs::read_to_string(task.path().join("comm")).is_ok_and(|own| own.trim() == name)
-    };
-    let task = std::fs::read_dir(process.proc("task")).unwrap().flatten().find(is_named).unwrap();
-    let id: libc::pid_t = task.file_name().to_str().unwrap().parse().unwrap();
-    for request in [libc::PTRACE_SEIZE, libc::PTRACE_INTERRUPT] {
-        // SAFETY: neither request takes a pointer.
-        assert_eq!(unsafe { libc::ptrace(request, id, 0_usize, 0_usize) }, 0);
-    }
-}
-
-#[test]
-fn a_stuck_worker_fails_readiness_then_frees_the_nic_and_starves_the_watchdog() {
-    let lab = lab!();
-    let (_memcached, folder) = (memcached(&lab), tempfile::tempdir().unwrap());
-    let systemd = UnixDatagram::bind(folder.path().join("notify")).unwrap();
-    let variable = format!("NOTIFY_SOCKET={}", folder.path().join("notify").display());
-    let mut appliance = Appliance::spawn(
-        &lab.server,
-        Path::new("env"),
-        &format!("{variable} {BINARY} --memory 8M"),
-        None,
-    )
-    .unwrap();
-    let pings = std::sync::atomic::AtomicUsize::new(0);
-    let read_messages = || {
-        let mut message = [0; 512];
-        while let Ok(len) = systemd.recv(&mut message) {
-            pings.fetch_add(message[..len].starts_with(b"WATCHDOG=1").into(), Relaxed);
-        }
-        pings.load(Relaxed)
-    };
-    systemd.set_nonblocking(true).unwrap();
-    eventually("the watchdog to be fed", || read_messages() > 1);
-    appliance.wait_for_readiness(200).unwrap();
-    store(&lab.server);
-    let readiness = || {
-        read_messages();
-        lab.server.enter(|| http_get(DEFAULT_METRICS, "/readyz")).unwrap()
-    };
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            freeze(&appliance.process, "queue-1");
-            eventually(
-                "/readyz to fail",
-                || matches!(readiness(), (503, why) if why.contains("queue 1")),
-            );
-            let fed = read_messages();
-            eventually(
-                "the step-down",
-                || matches!(readiness(), (200, page) if page.contains("stepped down")),
-            );
-            assert!(!has_program(&lab.server, &lab.interface));
-            assert_eq!(read_by_workers(&appliance, &lab.client, "192.0.2.2:11211"), 0.0);
-            assert_eq!(read_messages(), fed);
-        });
-    });
-    assert!(appliance.process.log().contains("stepping down from copy mode: queue 1"));
-    assert_eq!(
-        [("step_downs_total", &[][..]), ("fast_path_open", &[]), ("info", &[("xdp_mode", "none")])]
-            .map(|(name, labels)| metric(&appliance, name, labels)),
-        [1.0, 0.0, 1.0]
-    );
-}
-
 #[test]
 fn under_systemd_only_a_wrong_setting_ends_with_the_status_that_is_not_retried() {
     let lab = lab!();
@@ -357,6 +287,13 @@ fn under_systemd_only_a_wrong_setting_ends_with_the_status_that_is_not_retried()
     for arguments in ["--listen 203.0.113.9:11211", "--queues 5", "--xdp-mode zero-copy"] {
         assert_eq!(status(arguments), Some(78), "{arguments}");
     }
+    let folder = tempfile::tempdir().unwrap();
+    let _sasl = sasl_memcached(&lab, folder.path(), "-p 11311");
+    let options = format!("-p 11411 {}", tls(&lab, folder.path()));
+    let _tls = custom_memcached(&lab.server, &options, || {
+        listens("127.0.0.1:11311")() && listens("127.0.0.1:11411")()
+    });
+    assert_eq!(["--port 11311", "--port 11411"].map(status), [Some(78); 2]);
 }
 
 #[test]

@@ -36,6 +36,7 @@ fn the_metrics_are_well_formed_documented_and_what_the_dashboard_and_alerts_use(
         .unwrap();
     assert!(checked.status.success(), "{}", text(&checked.stderr));
     lab.server.run("promtool check rules deploy/alerts.yml").unwrap();
+    lab.server.run("promtool test rules tests/alerts.yml").unwrap();
 
     let names = |text: &str| -> Vec<String> {
         let words = text.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');

@@ -41,7 +41,7 @@ fn bad_input_gets_one_line_with_the_cause_and_the_fix() {
         &["no privilege", "root"],
     );
     let _first = appliance(&lab, "");
-    refuses(&lab, BINARY, "", &["already attached", "xdp off"]);
+    refuses(&lab, BINARY, "", &["another xdp-cache", "stop it"]);
     refuses(&lab, BINARY, "--interface lo", &["another xdp-cache", "stop it"]);
 }
 
@@ -51,14 +51,7 @@ fn a_memcached_that_cannot_be_fronted_safely_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     let file = |name: &str| folder.path().join(name).display().to_string();
     std::fs::write(file("users"), "name:secret\n").unwrap();
-    lab.server
-        .run(&format!(
-            "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=lab -keyout {} -out {}",
-            file("key"),
-            file("cert")
-        ))
-        .unwrap();
-    let tls = format!("-Z -o ssl_chain_cert={},ssl_key={}", file("cert"), file("key"));
+    let tls = tls(&lab, folder.path());
     for (arguments, reason) in [
         (&*format!("-Y {}", file("users")), "authentication"),
         (&tls, "TLS"),

@@ -55,10 +55,19 @@ pub fn forbid_moves(lab: &Lab) {
 
 /// The processes that this one has started.
 pub fn children(process: &Process) -> Vec<Pid> {
-    let parent = format!("\nPPid:\t{}\n", process.proc("").split('/').nth(2).unwrap());
+    let parent = format!("\nPPid:\t{}\n", process.pid());
     let pids = std::fs::read_dir("/proc").unwrap().flatten();
     let pids = pids.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).map(Pid::from_raw);
     pids.filter(|&pid| status(pid).contains(&parent)).collect()
+}
+
+/// The child of a `--standby` supervisor that is serving.
+pub fn attempt(supervisor: &Process) -> Pid {
+    let is_attempt = |pid: &Pid| {
+        std::fs::read(format!("/proc/{pid}/cmdline"))
+            .is_ok_and(|line| line.ends_with(b"--supervised\0"))
+    };
+    children(supervisor).into_iter().find(is_attempt).expect("an attempt")
 }
 
 pub fn status(pid: Pid) -> String {
@@ -83,6 +92,22 @@ pub fn custom_memcached(
     let mut process = namespace.spawn("memcached", &format!("-u root {arguments}"), None).unwrap();
     process.wait_until("memcached", || namespace.enter(&is_up)).unwrap();
     process
+}
+
+/// Makes a certificate in `folder`, and returns the options with which memcached speaks only TLS.
+pub fn tls(lab: &Lab, folder: &Path) -> String {
+    let [key, cert] = ["key", "cert"].map(|name| folder.join(name).display().to_string());
+    let kind = "-newkey ec -pkeyopt ec_paramgen_curve:prime256v1";
+    lab.server
+        .run(&format!("openssl req -x509 {kind} -nodes -subj /CN=lab -keyout {key} -out {cert}"))
+        .unwrap();
+    format!("-Z -o ssl_chain_cert={cert},ssl_key={key}")
+}
+
+/// A memcached that wants a SASL login. It will not start without a place for its settings.
+pub fn sasl_memcached(lab: &Lab, folder: &Path, arguments: &str) -> Process {
+    let line = format!("SASL_CONF_PATH={} memcached -u root -S {arguments}", folder.display());
+    lab.server.spawn("env", &line, None).unwrap()
 }
 
 pub fn listens(address: &str) -> impl Fn() -> bool + Sync {

@@ -1,5 +1,6 @@
 //! Where the kernel would treat a client's packets otherwise than the fast path does.
 
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::io;
 use std::net::SocketAddr;
 
@@ -27,13 +28,13 @@ pub struct Exclusion {
 pub struct KernelPolicy {
     firewall: Firewall,
     ipsec: Ipsec,
-    /// Followed only once they matter, which is for UDP without `--allow`.
-    routes: Option<Routes>,
+    /// Followed only once they matter, which is for UDP without `--allow`. Each interface has its own.
+    routes: BTreeMap<u32, Routes>,
 }
 
 impl KernelPolicy {
     pub fn watch() -> io::Result<Self> {
-        Ok(Self { firewall: Firewall::watch()?, ipsec: Ipsec::watch()?, routes: None })
+        Ok(Self { firewall: Firewall::watch()?, ipsec: Ipsec::watch()?, routes: BTreeMap::new() })
     }
 
     pub(super) fn update(&mut self) {
@@ -109,9 +110,9 @@ impl KernelPolicy {
     ) -> Result<Vec<Exclusion>, String> {
         let unreadable =
             |error: io::Error| format!("cannot read the routes ({error}); {NAME_CLIENTS}");
-        let routes = match &mut self.routes {
-            Some(routes) => routes,
-            none => none.insert(Routes::watch().map_err(unreadable)?),
+        let routes = match self.routes.entry(home.index) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(place) => place.insert(Routes::watch().map_err(unreadable)?),
         };
         let rules = Rule::all().map_err(unreadable)?;
         let mut parts = routes.parts(subnets, &rules).ok_or_else(|| {

@@ -32,6 +32,24 @@ impl Served {
     pub fn new(endpoints: Vec<Endpoint>, options: &Options) -> Self {
         Self { endpoints, takes_tcp: options.workers_serve_tcp(), allow: options.allow.clone() }
     }
+
+    /// The interfaces that have an address at which other hosts are served by this transport.
+    /// There are none for TCP if the flags leave it to the relay.
+    pub fn outward_interfaces(&self, host: &Snapshot, udp: bool) -> impl Iterator<Item = u32> {
+        let is_served = move |net: &IpNet| {
+            self.endpoints.iter().any(|endpoint| {
+                endpoint.udp == udp
+                    && endpoint.covers(SocketAddr::new(net.addr(), endpoint.address.port()))
+            })
+        };
+        let outward = host.addresses.iter().filter(move |(_, net)| {
+            (udp || self.takes_tcp)
+                && !net.addr().is_loopback()
+                && !is_link_local(net)
+                && is_served(net)
+        });
+        outward.map(|(owner, _)| *owner)
+    }
 }
 
 /// The facts that the decision rests on.
@@ -49,12 +67,18 @@ pub struct Access {
     tcp: Vec<SocketAddr>,
     udp: UdpAccess,
     /// Why the flags leave TCP to the relay, if they do.
-    pub remark: Option<&'static str>,
+    tcp_remark: Option<&'static str>,
+    /// Whether datagrams are taken only from the interface's subnets, for lack of `--allow`.
+    is_subnets_only: bool,
+    /// Whether some TCP, and some UDP, is left to the relay although a setting could change that.
+    pub is_limited: [bool; 2],
     /// What else is left to the relay, each with the fix.
     pub left_out: Vec<String>,
 }
 
 const TCP_IS_OFF: &str = "TCP takes it only with --tcp-path xdp and a native --xdp-mode";
+const SUBNETS_ONLY: &str =
+    "UDP from beyond the interface's subnets takes it only if --allow names those clients";
 
 impl<'a> AccessPolicy<'a> {
     /// Or why nobody may, and the setting that changes that. Without `kernel`, as when there is no
@@ -93,6 +117,7 @@ impl<'a> AccessPolicy<'a> {
         } else {
             left_out.extend(kernel.as_ref().and_then(|kernel| kernel.tcp_obstacle(&tcp)));
         }
+        let tcp_warnings = left_out.len();
         let policy = UdpPolicy { home, home_networks, own: &own, allow: &self.served.allow };
         let udp =
             if udp.is_empty() { Ok(UdpAccess::default()) } else { policy.decide(udp, kernel) };
@@ -105,7 +130,9 @@ impl<'a> AccessPolicy<'a> {
             left_out.extend(remark.map(String::from));
             return Err(left_out.join("; and "));
         }
-        Ok(Access { mac, tcp, udp, remark, left_out })
+        let is_subnets_only = !udp.destinations.is_empty() && self.served.allow.is_empty();
+        let is_limited = [tcp_warnings > 0, left_out.len() > tcp_warnings || is_subnets_only];
+        Ok(Access { mac, tcp, udp, tcp_remark: remark, is_subnets_only, is_limited, left_out })
     }
 
     /// What `device` is to redirect: nothing while its frames do not reach the interface.
@@ -177,6 +204,16 @@ impl<'a> AccessPolicy<'a> {
 }
 
 impl Access {
+    /// What the flags, or their defaults, leave to the relay.
+    pub fn remark(&self) -> Option<String> {
+        let remarks: Vec<&str> = self
+            .tcp_remark
+            .into_iter()
+            .chain(self.is_subnets_only.then_some(SUBNETS_ONLY))
+            .collect();
+        (!remarks.is_empty()).then(|| remarks.join("; "))
+    }
+
     pub fn has_udp(&self) -> bool {
         !self.udp.destinations.is_empty()
     }

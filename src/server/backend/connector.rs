@@ -16,6 +16,8 @@ pub struct Connector {
     address: Address,
     /// For a memcached on this host, whose port is steered to the relay.
     exempt: Option<Exempt>,
+    /// Whether `--accept-later-memcached` was given.
+    pub(super) accepts_later: bool,
     /// Our end of each open connection; `None` on a Unix socket.
     own: Mutex<Vec<Option<SocketAddr>>>,
 }
@@ -24,12 +26,12 @@ pub struct Connector {
 pub struct Connection {
     pub socket: Socket,
     end: Option<SocketAddr>,
-    connector: Arc<Connector>,
+    pub(super) connector: Arc<Connector>,
 }
 
 impl Connector {
-    pub fn new(address: Address, exempt: Option<Exempt>) -> Arc<Self> {
-        Arc::new(Self { address, exempt, own: Mutex::default() })
+    pub fn new(address: Address, exempt: Option<Exempt>, accepts_later: bool) -> Arc<Self> {
+        Arc::new(Self { address, exempt, accepts_later, own: Mutex::default() })
     }
 
     pub fn address(&self) -> &Address {

@@ -2,6 +2,7 @@
 
 mod connector;
 mod endpoint;
+mod other_protocols;
 mod probe;
 mod settings;
 mod stats;
@@ -12,7 +13,7 @@ pub use endpoint::{Address, Endpoint};
 pub use probe::{Probe, ProbeError};
 pub use settings::Settings;
 pub use stats::{Activity, ServerConnection, Sockets, Stats};
-pub use version::check_version;
+pub use version::{check_version, later_release_warning};
 
 #[cfg(feature = "internals")]
 pub mod internals {

@@ -8,8 +8,8 @@ use std::time::Duration;
 use socket2::SockAddr;
 
 use super::settings::NEEDS_AUTHENTICATION;
-use super::version::release;
-use super::{Connection, Connector, Settings, Sockets, Stats, check_version};
+use super::version::{later_release_warning, release};
+use super::{Connection, Connector, Settings, Sockets, Stats, check_version, other_protocols};
 use crate::protocol::{Dialect, MAX_KEY, Syntax};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -53,7 +53,10 @@ impl Probe {
 
     /// Checks that this memcached can be fronted safely.
     pub fn settings(&mut self) -> Result<Settings, ProbeError> {
-        let reply = self.ask(b"version\r\n", |reply| reply.ends_with(b"\n"))?;
+        let connector = self.connection.connector.clone();
+        let reply = self.ask(b"version\r\n", |reply| reply.ends_with(b"\n")).map_err(|error| {
+            other_protocols::diagnose(&connector).map_or(error.into(), ProbeError::from)
+        })?;
         if reply.starts_with(b"CLIENT_ERROR unauthenticated") {
             return Err(NEEDS_AUTHENTICATION.into());
         }
@@ -61,7 +64,9 @@ impl Probe {
             .strip_prefix(b"VERSION ")
             .ok_or("it does not answer as memcached does; check --port and --backend")?;
         let version = String::from_utf8_lossy(version);
-        check_version(version.trim_end()).map_err(ProbeError::Unsafe)?;
+        if !connector.accepts_later || later_release_warning(&version).is_none() {
+            check_version(version.trim_end()).map_err(ProbeError::Unsafe)?;
+        }
         self.probed = self.dialect(&reply, release(&version).unwrap_or_default())?;
         self.current_settings()
     }

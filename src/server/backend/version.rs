@@ -15,6 +15,15 @@ pub fn release(version: &str) -> Option<Release> {
     Some([numbers.next()??, numbers.next()??, numbers.next()??])
 }
 
+/// What to say of a 1.6 release that is later than any known. Only the operator can accept one.
+pub fn later_release_warning(version: &str) -> Option<String> {
+    let last @ [a, b, c] = *SERVED[1].end();
+    let [.., patch] = release(version).filter(|own| own[..2] == last[..2] && *own > last)?;
+    Some(format!(
+        "memcached {a}.{b}.{patch} is later than {a}.{b}.{c}, the last release whose protocol is known; it is served because of --accept-later-memcached, and a change that the probes miss could give wrong replies"
+    ))
+}
+
 /// Takes what follows `VERSION`, and fails with the cause and the fix unless that release is served.
 pub fn check_version(version: &str) -> Result<(), String> {
     let [first, last] =
@@ -26,7 +35,8 @@ pub fn check_version(version: &str) -> Result<(), String> {
             "version {name} lacks the meta commands in the form that is needed; upgrade it to one from {first} to {last}"
         )),
         _ => Err(format!(
-            "version {name} is not one whose protocol is known; upgrade xdp-cache, or run a memcached from {first} to {last}"
+            "version {name} is not one whose protocol is known; upgrade xdp-cache, or run a memcached from {first} to {last}{}",
+            later_release_warning(version).map_or("", |_| ", or give --accept-later-memcached")
         )),
     }
 }
@@ -51,6 +61,7 @@ mod tests {
         ] {
             let error = check_version(version).unwrap_err();
             assert!(error.contains(version) && error.contains(fix), "{error}");
+            assert_eq!(later_release_warning(version).is_some(), version == "1.6.46");
         }
     }
 }

@@ -10,15 +10,17 @@ use tracing::{info, warn};
 use crate::engine::Counter;
 use crate::server::Options;
 use crate::server::event_loop::Source;
+use crate::server::exit::WrongSetting;
 use crate::server::host::ethtool::Nic;
 use crate::server::host::interface::Interface;
 use crate::server::host::locality::Locality;
+use crate::server::host::topology::Topology;
 use crate::server::metrics::Status;
 use crate::server::preflight::{DevicePlan, Placement};
 use crate::server::threads::Threads;
 use crate::server::xdp::{
     Attachment, Borrowing, Command, Filter, Mode, NicSample, Sample, Service, Socket,
-    StallDetector, Worker, drivers,
+    StallDetector, Worker, drivers, hook_obstacle,
 };
 
 /// Checks for which a queue has been stalled when `/readyz` fails, and when the NIC steps down.
@@ -30,7 +32,7 @@ const CLOSING_TIME: Duration = Duration::from_secs(2);
 struct WorkerHandle {
     source: Source,
     queue: u32,
-    core: usize,
+    core: Option<usize>,
     commands: Sender<Command>,
 }
 
@@ -56,6 +58,8 @@ pub struct Device {
     filter: Filter,
     detector: StallDetector,
     stall: Option<String>,
+    /// Why it is not attached, while another program has the NIC.
+    obstacle: Option<String>,
     status: Arc<Status>,
 }
 
@@ -87,6 +91,7 @@ impl Device {
             filter: Filter::default(),
             detector: StallDetector::default(),
             stall: None,
+            obstacle: None,
             status,
         };
         plan.workers
@@ -111,14 +116,25 @@ impl Device {
         self.stall.clone()
     }
 
-    pub fn workers(&self) -> String {
-        let pairs: Vec<(u32, usize)> =
-            self.workers.iter().map(|worker| (worker.queue, worker.core)).collect();
-        format!("{pairs:?}")
+    pub fn obstacle(&self) -> Option<String> {
+        self.obstacle.clone()
     }
 
-    fn add_worker(&mut self, queue: u32, core: usize, threads: &mut Threads) -> Result<()> {
-        self.attachment.add_queue(queue, Some(core))?;
+    /// Whether it is attached in `slowest` mode or a better one, with a worker for every queue.
+    pub fn serves_all_queues(&self, slowest: Mode) -> bool {
+        self.mode().is_some_and(|mode| mode <= slowest)
+            && self.workers.len() >= self.nic.queues as usize
+    }
+
+    pub fn workers(&self) -> String {
+        let pairs = self.workers.iter().map(|WorkerHandle { queue, core, .. }| {
+            format!("({queue}, {})", core.map_or("any".into(), |core| core.to_string()))
+        });
+        format!("[{}]", pairs.collect::<Vec<_>>().join(", "))
+    }
+
+    fn add_worker(&mut self, queue: u32, core: Option<usize>, threads: &mut Threads) -> Result<()> {
+        self.attachment.add_queue(queue, core)?;
         let (state, context) = (self.attachment.queue_state(queue), self.status.context.clone());
         let tcp = match self.limits.connections {
             0 => None,
@@ -127,7 +143,7 @@ impl Device {
         let (number, (commands, inbox)) =
             (self.status.add_worker(queue, state.clone()), unbounded());
         // Made on its own thread, so that its buffers are on its own node.
-        threads.add(format!("queue-{queue}"), Some(core), move || {
+        threads.add(format!("queue-{queue}"), core, move || {
             Ok(Worker::new(context, number, state, tcp, inbox)?.run()?)
         });
         self.workers.push(WorkerHandle { source: Source::Worker(number), queue, core, commands });
@@ -142,10 +158,15 @@ impl Device {
         }
     }
 
-    /// A driver without XDP is no failure where only TCP is served, since the relay does that.
-    pub fn start(&mut self) -> Result<()> {
+    /// A NIC that another program has is no failure, since the relay serves it. Nor is a driver
+    /// without XDP, where only TCP is served.
+    pub fn start(&mut self, topology: Topology<'_>) -> Result<()> {
+        if hook_obstacle(topology, self.index()).is_some() {
+            return Ok(());
+        }
+        let needs_no_xdp = self.limits.slowest < Mode::Generic && !self.is_mode_chosen;
         match self.attach() {
-            Err(error) if self.limits.slowest < Mode::Generic && !self.is_mode_chosen => {
+            Err(error) if needs_no_xdp || !error.is::<WrongSetting>() => {
                 warn!("the relay serves everything: {error:#}");
                 Ok(())
             }
@@ -194,9 +215,11 @@ impl Device {
         let _ = worker.commands.send(Command::Serve(Box::new(socket)));
     }
 
-    /// `now` is the NIC, unless it has been removed; `access` is its filter, unless nobody is allowed.
-    pub fn check(&mut self, now: Option<&Interface>, access: Option<Filter>) {
-        let Some(now) = now else {
+    /// `access` is its filter, unless nobody is allowed.
+    pub fn check(&mut self, topology: Topology<'_>, access: Option<Filter>) {
+        let is_wanted = access.is_some() && !self.has_been_attached;
+        self.obstacle = hook_obstacle(topology, self.index()).filter(|_| is_wanted);
+        let Some(now) = topology.get(self.index()) else {
             if self.mode().is_some() {
                 warn!(interface = self.interface.name, "the device was removed");
                 self.detach();
@@ -204,7 +227,7 @@ impl Device {
             return;
         };
         self.interface = now.clone();
-        if access.is_some() && !self.has_been_attached {
+        if is_wanted && self.obstacle.is_none() {
             match self.attach() {
                 Ok(()) => info!(
                     interface = now.name,

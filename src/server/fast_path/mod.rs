@@ -1,70 +1,65 @@
-//! The control thread's side of the fast path. It follows the interface, its addresses and the
+//! The control thread's side of the fast path. It follows the interfaces, their addresses and the
 //! kernel's policy, attaches to the NICs once something may take that path, and watches their queues.
 
 mod device;
+mod interface;
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail};
-use tracing::{info, warn};
+use anyhow::Result;
 
-use super::Options;
-use super::access::{Access, AccessPolicy, KernelPolicy, Served};
+use super::access::{KernelPolicy, Served};
 use super::backend::Endpoint;
-use super::host::interface::Interface;
 use super::host::snapshot::Snapshot;
-use super::host::topology::Topology;
 use super::metrics::Status;
-use super::preflight::{DevicePlan, Placement};
+use super::options::Options;
+use super::preflight::{InterfacePlan, Placement};
 use super::threads::Threads;
 use super::xdp::{Borrowing, Mode};
 use device::{Device, Limits};
+use interface::ServedInterface;
 
 pub struct FastPath {
-    interface: Interface,
-    devices: Vec<Device>,
+    interfaces: Vec<ServedInterface>,
     served: Served,
     kernel_policy: KernelPolicy,
-    /// The transports and UDP sources that the log last called open.
-    logged_open: Option<(&'static str, Option<String>)>,
-    /// The warnings that have been logged and still hold.
-    logged_warnings: Vec<String>,
-    /// The devices under the interface at the last check.
-    members: Option<Vec<u32>>,
     status: Arc<Status>,
 }
 
 impl FastPath {
     /// Loads the programs and takes the memory, but leaves the NICs alone.
     pub fn new(
-        interface: Interface,
-        devices: Vec<DevicePlan>,
+        plans: Vec<InterfacePlan>,
+        connections: usize,
         endpoints: Vec<Endpoint>,
         kernel_policy: KernelPolicy,
         options: &Options,
         (status, borrowing): (Arc<Status>, Arc<Borrowing>),
         threads: &mut Threads,
     ) -> Result<Self> {
-        let workers: usize = devices.iter().map(|device| device.workers.len()).sum();
-        let share = (options.max_connections as usize).div_ceil(workers.max(1));
+        let workers: usize = plans.iter().map(InterfacePlan::workers).sum();
+        let share = connections.div_ceil(workers.max(1));
         let limits = Limits {
             connections: if options.workers_serve_tcp() { share } else { 0 },
             // Generic mode costs all traffic its GRO and takes no TCP, so it waits until UDP is open.
             slowest: Mode::Copy,
         };
-        let devices = devices.into_iter().map(|plan| {
-            Device::new(plan, options, limits, borrowing.clone(), status.clone(), threads)
-        });
-        Ok(Self {
-            interface,
-            devices: devices.collect::<Result<_>>()?,
-            served: Served::new(endpoints, options),
-            kernel_policy,
-            logged_open: None,
-            logged_warnings: Vec::new(),
-            members: None,
-            status,
-        })
+        let mut interfaces = Vec::new();
+        for InterfacePlan { interface, devices } in plans {
+            let devices = devices.into_iter().map(|plan| {
+                Device::new(plan, options, limits, borrowing.clone(), status.clone(), threads)
+            });
+            interfaces.push(ServedInterface::new(interface, devices.collect::<Result<_>>()?));
+        }
+        Ok(Self { interfaces, served: Served::new(endpoints, options), kernel_policy, status })
+    }
+
+    fn devices(&self) -> impl Iterator<Item = &Device> {
+        self.interfaces.iter().flat_map(|served| &served.devices)
+    }
+
+    fn devices_mut(&mut self) -> impl Iterator<Item = &mut Device> {
+        self.interfaces.iter_mut().flat_map(|served| &mut served.devices)
     }
 
     /// Attaches, unless nothing would take the fast path. With `placement`, queues that a driver
@@ -74,115 +69,71 @@ impl FastPath {
         mut placement: Option<&mut Placement>,
         threads: &mut Threads,
     ) -> Result<()> {
-        let policy = AccessPolicy {
-            served: &self.served,
-            host: &Snapshot::take()?,
-            interface: &self.interface,
-        };
-        if let Ok(access) = policy.decide(Some(&mut self.kernel_policy)) {
-            for device in &mut self.devices {
-                if access.has_udp() {
-                    device.allow_generic_mode();
-                }
-                device.start()?;
-                placement
-                    .iter_mut()
-                    .for_each(|placement| device.serve_new_queues(placement, threads));
-            }
+        let host = Snapshot::take()?;
+        for served in &mut self.interfaces {
+            served.start(
+                (&self.served, &host, &mut self.kernel_policy),
+                &mut placement,
+                threads,
+            )?;
         }
-        self.publish(false);
+        self.publish(&host);
         Ok(())
     }
 
     /// From here on the kernel gets all that arrives.
     pub fn close(&mut self) {
-        self.devices.iter_mut().for_each(Device::close);
+        self.devices_mut().for_each(Device::close);
     }
 
     /// Has the workers give back any connection that they still have, and detaches.
-    pub fn detach(mut self) {
-        self.devices.iter_mut().for_each(|device| _ = device.detach());
+    /// `progress` is called after each NIC, since a driver may take seconds.
+    pub fn detach(mut self, progress: impl Fn()) {
+        for device in self.devices_mut() {
+            device.detach();
+            progress();
+        }
     }
 
     /// Each device's queues and their cores.
     pub fn workers(&self) -> String {
-        self.devices.iter().map(Device::workers).collect::<Vec<_>>().join(" ")
+        self.devices().map(Device::workers).collect::<Vec<_>>().join(" ")
     }
 
-    /// To be called at even intervals. Fails if the interface is gone.
-    pub fn check(&mut self) -> Result<()> {
-        // A listing that changes kept interrupting is taken again at the next check.
-        let Ok(snapshot) = Snapshot::take() else { return Ok(()) };
-        let (topology, name) = (snapshot.topology(), &self.interface.name);
-        let Some(interface) = topology.get(self.interface.index) else {
-            bail!("the interface {name} was removed; start again once it is back");
-        };
-        match (self.interface.is_up, interface.is_up) {
-            (true, false) => warn!(interface = name, "the link is down; waiting for it"),
-            (false, true) => info!(interface = name, "the link is up"),
-            _ => {}
+    /// To be called at even intervals. Fails if an interface is gone.
+    pub fn check(&mut self, host: &Snapshot) -> Result<()> {
+        for served in &mut self.interfaces {
+            served.check((&self.served, host, &mut self.kernel_policy))?;
         }
-        self.interface = interface.clone();
-        self.note_new_members(topology);
-
-        let policy = AccessPolicy { served: &self.served, host: &snapshot, interface };
-        let access = policy.decide(Some(&mut self.kernel_policy));
-        for device in &mut self.devices {
-            if access.as_ref().is_ok_and(Access::has_udp) {
-                device.allow_generic_mode();
-            }
-            let now = topology.get(device.index());
-            let filter =
-                access.as_ref().ok().zip(now).map(|(access, now)| policy.filter(access, now));
-            device.check(now, filter);
-        }
-        let is_open = self.devices.iter().any(Device::is_open);
-        self.log(access, is_open);
-        self.publish(is_open);
-        self.status.state().health.link_up = self.interface.is_up;
+        self.publish(host);
+        let down = self.interfaces.iter().find(|served| !served.interface.is_up);
+        self.status.state().health.link_down = down.map(|served| served.interface.name.clone());
         Ok(())
     }
 
-    /// Logs what has changed since the last check.
-    fn log(&mut self, access: Result<Access, String>, is_open: bool) {
-        let open = access.as_ref().ok().filter(|_| is_open);
-        let summary = open.map(|access| (access.transports(), access.udp_sources()));
-        if let Some((access, (transports, udp_sources))) = open.zip(summary.as_ref())
-            && summary != self.logged_open
-        {
-            info!(transports, udp_sources, remark = access.remark, "the fast path is open");
-        }
-        let warnings = match access {
-            Ok(access) => access.left_out,
-            Err(why) => vec![format!("nobody takes the fast path: {why}")],
+    /// Whether TCP, and whether UDP, can arrive by a path that another setting would make fast.
+    fn is_limited(&self, host: &Snapshot) -> [bool; 2] {
+        let topology = host.topology();
+        let is_ours = |index: u32| self.devices().any(|device| device.index() == index);
+        let has_other_nic = |owner: u32| {
+            let nics = topology.get(owner).and_then(|owner| topology.devices(owner).ok());
+            nics.iter().flatten().any(|nic| nic.is_up && nic.mac.is_some() && !is_ours(nic.index))
         };
-        let new = warnings.iter().filter(|warning| !self.logged_warnings.contains(warning));
-        new.for_each(|warning| warn!("{warning}"));
-        (self.logged_open, self.logged_warnings) = (summary, warnings);
+        [false, true].map(|udp| {
+            self.served.outward_interfaces(host, udp).any(|owner| {
+                self.interfaces.iter().any(|served| served.is_limited[usize::from(udp)])
+                    || has_other_nic(owner)
+            })
+        })
     }
 
-    fn note_new_members(&mut self, topology: Topology<'_>) {
-        let members = topology.devices(&self.interface).unwrap_or_default();
-        let Some(known) = self.members.replace(members.iter().map(|member| member.index).collect())
-        else {
-            return;
-        };
-        let is_served = |index: u32| self.devices.iter().any(|device| device.index() == index);
-        for member in members
-            .iter()
-            .filter(|member| !known.contains(&member.index) && !is_served(member.index))
-        {
-            warn!(
-                "{} has joined {}, and the relay serves it; start again to give it the fast path",
-                member.name, self.interface.name
-            );
-        }
-    }
-
-    fn publish(&self, is_open: bool) {
+    fn publish(&self, host: &Snapshot) {
+        let is_limited = self.is_limited(host);
+        let warnings = self.interfaces.iter().flat_map(|served| served.warnings.clone());
         let health = &mut self.status.state().health;
-        health.fast_path_open = is_open;
-        health.mode = self.devices.iter().filter_map(Device::mode).max();
-        health.stall = self.devices.iter().find_map(Device::stall);
+        health.fast_path_open = self.devices().any(Device::is_open);
+        (health.fast_path_limited, health.left_to_relay) = (is_limited, warnings.collect());
+        health.mode = self.devices().filter_map(Device::mode).max();
+        health.stall = self.devices().find_map(Device::stall);
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! Everything here looks at the calling thread's network namespace.
 
+pub mod cgroup;
 pub mod ethtool;
 pub mod firewall;
 pub mod interface;

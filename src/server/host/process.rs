@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use caps::{CapSet, Capability, CapsHashSet};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::unistd::{self, User};
+use nix::unistd::{self, Gid, Uid, User};
 
 /// What attaching the programs and opening AF_XDP sockets takes.
 const NEEDED: [Capability; 4] = [
@@ -18,6 +18,12 @@ const NEEDED: [Capability; 4] = [
 
 pub fn has(capability: Capability) -> bool {
     caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
+}
+
+/// Makes the permitted capabilities effective. File capabilities that lack the effective bit are
+/// only permitted, which lets the program start even where they have not been granted.
+pub fn raise_capabilities() -> Result<()> {
+    Ok(caps::set(None, CapSet::Effective, &caps::read(None, CapSet::Permitted)?)?)
 }
 
 pub fn require_privileges() -> Result<()> {
@@ -38,10 +44,24 @@ pub fn require_privileges() -> Result<()> {
     Ok(())
 }
 
-/// A user that this process can become.
+/// A user that this process can become: a name, `UID` or `UID:GID`. A container may have no list of
+/// users, so a number needs no entry there. Its group then has the same number.
 pub fn user(name: &str) -> Result<User> {
-    let user = User::from_name(name)?.with_context(|| {
-        format!("there is no user {name:?}; create it with `useradd --system {name}`")
+    let by_number = || {
+        let (uid, gid) = name.split_once(':').map_or((name, None), |(uid, gid)| (uid, Some(gid)));
+        let uid = Uid::from_raw(uid.parse().ok()?);
+        let gid = match (gid, User::from_uid(uid)) {
+            (Some(gid), _) => Gid::from_raw(gid.parse().ok()?),
+            (None, Ok(Some(listed))) => listed.gid,
+            (None, _) => Gid::from_raw(uid.as_raw()),
+        };
+        let (passwd, gecos, dir, shell) = Default::default();
+        Some(User { name: name.into(), uid, gid, passwd, gecos, dir, shell })
+    };
+    let user = by_number().or_else(|| User::from_name(name).ok()?).with_context(|| {
+        format!(
+            "there is no user {name:?}; give a number, or create it with `useradd --system {name}`"
+        )
     })?;
     ensure!(
         unistd::geteuid() == user.uid || has(Capability::CAP_SETUID) && has(Capability::CAP_SETGID),
@@ -112,9 +132,10 @@ pub fn pin(core: usize) -> Result<()> {
     Ok(())
 }
 
-/// Runs `work` on a thread that is pinned to `core`, so that what it allocates is on that node.
-pub fn on_core<T: Send>(core: usize, work: impl FnOnce() -> T + Send) -> Result<T> {
-    let pinned = || pin(core).map(|()| work());
+/// Runs `work` on a thread that is pinned to `core`, if one is given, so that what it allocates is
+/// on that node.
+pub fn on_core<T: Send>(core: Option<usize>, work: impl FnOnce() -> T + Send) -> Result<T> {
+    let pinned = || core.map_or(Ok(()), pin).map(|()| work());
     std::thread::scope(|scope| scope.spawn(pinned).join())
         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

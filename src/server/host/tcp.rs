@@ -30,8 +30,8 @@ const HAS_MICROSECOND_TIMESTAMPS: u8 = 64;
 const INFO_WORDS: usize = offset_of!(libc::tcp_info, tcpi_notsent_bytes) / 4 + 1;
 const ANY_COOKIE: [u8; 8] = [0xff; 8];
 
-/// An address at which something on this host accepts connections to `port`, loopback for choice.
-pub fn listener(port: u16) -> io::Result<Option<SocketAddr>> {
+/// The addresses at which something listens for connections to `port`. Loopback stands for a wildcard.
+pub fn listeners(port: u16) -> io::Result<Vec<SocketAddr>> {
     let listeners = |loopback: IpAddr| {
         let nobody = SocketAddr::new(loopback, 0);
         let query = SockDiagMessage::InetRequest(request(nobody, nobody, StateFlags::LISTEN));
@@ -44,7 +44,7 @@ pub fn listener(port: u16) -> io::Result<Option<SocketAddr>> {
     let v4 = listeners(Ipv4Addr::LOCALHOST.into())?;
     // IPv6 may be switched off.
     let v6 = listeners(Ipv6Addr::LOCALHOST.into()).unwrap_or_default();
-    Ok(v4.into_iter().chain(v6).min_by_key(|address| !address.ip().is_loopback()))
+    Ok([v4, v6].concat())
 }
 
 /// Resets the connection with these ends. `NotFound` if there is none.

@@ -39,6 +39,9 @@ const RETURNS: [(&str, Counter); 7] = [
 /// Bucket bounds are 1 µs times powers of two, up to about 4 s.
 const BUCKETS: u32 = 23;
 
+const READY_HELP: &str = "1 while attached and caching.";
+const STANDBY_HELP: &str = "1 while it is attached to nothing and waits to start.";
+
 struct Page(String);
 
 impl Page {
@@ -145,6 +148,16 @@ fn add_tcp(page: &mut Page, threads: &BTreeMap<Source, Report>) {
     page.single("tcp_gso_packets_total", "Always 0: the kernel sends long replies.", 0);
 }
 
+/// The whole page while the appliance stands by.
+pub fn render_standby(cause: &str) -> String {
+    let mut page = Page(String::new());
+    page.single("standby", STANDBY_HELP, 1);
+    page.single("ready", READY_HELP, 0);
+    let labels = format!("{{reason=\"{}\"}}", escape(cause));
+    page.family("standby_info", "gauge", "Why it stands by.", [(labels, 1)]);
+    page.0
+}
+
 pub fn render(status: &Status) -> String {
     let mut page = Page(String::new());
     let table = &status.context.shared.table;
@@ -229,6 +242,14 @@ pub fn render(status: &Status) -> String {
         );
     }
 
+    let limited = ["tcp", "udp"].into_iter().zip(state.health.fast_path_limited);
+    page.family(
+        "fast_path_limited",
+        "gauge",
+        "1 while some clients can be left to the relay although a setting could change that.",
+        limited
+            .map(|(name, is_limited)| (format!("{{transport=\"{name}\"}}"), u8::from(is_limited))),
+    );
     add_tcp(&mut page, &state.threads);
     for (name, help, counter) in TOTALS {
         page.single(name, help, total.counters[*counter]);
@@ -263,8 +284,8 @@ pub fn render(status: &Status) -> String {
         ),
         (
             "stalled",
-            "1 while a queue has stopped with traffic waiting.",
-            state.health.stall.is_some().into(),
+            "1 while a queue has stopped with traffic waiting, or a thread is stuck.",
+            (state.health.stall.is_some() || state.health.stuck.is_some()).into(),
         ),
         ("entries", "Entries in the cache.", stats.size),
         ("entry_bytes", "Bytes that the entries fill.", bytes),
@@ -278,10 +299,11 @@ pub fn render(status: &Status) -> String {
         ("sessions", "Open connections and datagrams in progress.", held(|report| report.sessions)),
         ("buffered_bytes", "Bytes buffered for clients.", held(|report| report.buffered_bytes)),
         ("frames_sending", "AF_XDP frames waiting to be sent.", held(|report| report.frames_out)),
-        ("ready", "1 while attached and caching.", is_ready.into()),
+        ("ready", READY_HELP, is_ready.into()),
+        ("standby", STANDBY_HELP, 0),
         ("paused", "1 while nothing may be cached.", table.is_paused().into()),
         ("backend_up", "1 while memcached answers.", backend_is_up.into()),
-        ("link_up", "1 while the interface has a link.", state.health.link_up.into()),
+        ("link_up", "1 while every interface has a link.", state.health.link_down.is_none().into()),
         (
             "fast_path_open",
             "1 while some TCP or UDP can take the AF_XDP path.",

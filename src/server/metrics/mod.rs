@@ -3,9 +3,11 @@
 mod exposition;
 mod http;
 pub mod log;
+mod routes;
 mod scrape;
 mod status;
 
-pub use http::serve;
+pub use exposition::render_standby;
+pub use http::{Routes, serve};
 pub use scrape::{Scrape, get};
 pub use status::Status;

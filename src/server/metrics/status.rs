@@ -14,9 +14,18 @@ const MAX_SAMPLED_KEYS: usize = 100_000;
 #[derive(Clone, Debug, Default)]
 pub struct Health {
     pub backend_up: bool,
-    pub link_up: bool,
-    /// Whether any datagram can be redirected.
+    /// The rounds that the thread which watches memcached has begun.
+    pub backend_rounds: u64,
+    /// An interface that has no link.
+    pub link_down: Option<String>,
+    /// Whether any packet can be redirected.
     pub fast_path_open: bool,
+    /// Whether some TCP, and some UDP, is left to the relay although a setting could change that.
+    pub fast_path_limited: [bool; 2],
+    /// The warnings about that which still hold.
+    pub left_to_relay: Vec<String>,
+    /// Which thread has stopped reporting.
+    pub stuck: Option<String>,
     /// The slowest among the NICs that are attached.
     pub mode: Option<Mode>,
     /// Which queue has stopped while traffic waits.
@@ -53,11 +62,13 @@ pub struct Status {
     pub interface: String,
     relays: usize,
     state: Mutex<State>,
+    /// Held while reads are being sampled.
+    pub(super) sampler: Mutex<()>,
 }
 
 impl Status {
     pub fn new(context: Arc<Context>, interface: String, relays: usize) -> Self {
-        Self { context, interface, relays, state: Mutex::default() }
+        Self { context, interface, relays, state: Mutex::default(), sampler: Mutex::default() }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -87,6 +98,24 @@ impl Status {
         all_have
     }
 
+    /// The name of each relay and worker thread, and how many reports it has sent.
+    pub fn report_counts(&self) -> Vec<(String, u64)> {
+        let state = self.state();
+        let relays =
+            (0..self.relays).map(|number| (format!("relay-{number}"), Source::Relay(number)));
+        let workers = (0..)
+            .zip(&state.workers)
+            .map(|(number, (queue, _))| (format!("queue-{queue}"), Source::Worker(number)));
+        let count = |source: Source| state.reports.get(&source).copied().unwrap_or(0);
+        relays.chain(workers).map(|(name, source)| (name, count(source))).collect()
+    }
+
+    /// Why it is slower than it could be, although it serves every request.
+    pub fn remarks(&self) -> Vec<String> {
+        let health = &self.state().health;
+        health.stepped_down.iter().chain(&health.left_to_relay).cloned().collect()
+    }
+
     pub fn absorb(&self, mut report: Report) {
         let mut state = self.state();
         for key in report.metrics.sampled_keys.drain(..) {
@@ -114,8 +143,8 @@ impl Status {
     /// Why the appliance is not caching, if it is not.
     pub fn not_ready(&self) -> Option<String> {
         let health = self.state().health.clone();
-        if health.stall.is_some() {
-            health.stall
+        if let Some(why) = health.stall.or(health.stuck) {
+            Some(why)
         } else if health.bypassing > 0 {
             Some(format!(
                 "serving uncached: {} connections made to memcached before the start bypass the relay; close them, or start with --take-over",
@@ -127,7 +156,7 @@ impl Status {
         } else if !self.backend_is_up() {
             Some("memcached is down or does not answer".into())
         } else {
-            (!health.link_up).then(|| format!("the link of {} is down", self.interface))
+            health.link_down.map(|name| format!("the link of {name} is down"))
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Finds memcached, and checks that it can be fronted and that every write to it would be seen.
 
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr as UnixAddress, UnixDatagram};
 use std::sync::Arc;
@@ -9,10 +10,12 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use super::Findings;
 use crate::server::Options;
-use crate::server::backend::{Address, Connector, Endpoint, Probe, ProbeError, Settings};
+use crate::server::backend::{
+    Address, Connector, Endpoint, Probe, ProbeError, Settings, later_release_warning,
+};
 use crate::server::exit::WrongSetting;
 use crate::server::handover::Mover;
-use crate::server::host::{interface, process, tcp};
+use crate::server::host::{interface, tcp};
 use crate::server::relay::Listeners;
 
 const IN_ITS_NAMESPACE: &str =
@@ -24,6 +27,9 @@ pub struct Backend {
     pub steered: Option<Vec<Endpoint>>,
     /// All that is served: those, and `--listen`.
     pub endpoints: Vec<Endpoint>,
+    pub settings: Settings,
+    /// How many connections it has from others.
+    clients: usize,
     /// `None` if connections cannot move between it and the appliance.
     pub mover: Option<Mover>,
 }
@@ -38,54 +44,36 @@ impl Backend {
 }
 
 pub(super) fn check(findings: &mut Findings, options: &Options) -> Option<Backend> {
-    let (address, settings, steered, foreign) =
+    let (address, settings, steered, clients) =
         findings.expect("memcached", ask(options), |(address, Settings { version, .. }, ..)| {
             format!("{version} at {address}, with meta commands and no authentication or TLS")
         })?;
-    let mover = start_mover(findings, steered.as_deref(), &settings, options);
-    let bypass = (foreign > 0 && !options.take_over && mover.is_none()).then(|| {
-        format!("{foreign} would keep the cache off until they close; start with `--take-over`")
-    });
-    findings.track("connections", "none would bypass the relay", bypass);
+    if let Some(warning) = later_release_warning(&settings.version) {
+        findings.note("memcached", "", Some(warning));
+    }
     let endpoints = findings.require(
         "serving",
         endpoints(steered.as_deref().unwrap_or_default(), options),
         |endpoints| endpoints.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "),
     )?;
-    Some(Backend { address, steered, endpoints, mover })
+    Some(Backend { address, steered, endpoints, settings, clients, mover: None })
 }
 
 /// Only starting it shows whether the kernel has all that it takes. It attaches nothing yet.
-fn start_mover(
-    findings: &mut Findings,
-    steered: Option<&[Endpoint]>,
-    settings: &Settings,
-    options: &Options,
-) -> Option<Mover> {
-    let user = options.user.as_deref();
-    let mover = process::require_privileges()
-        .and_then(|()| steered.context("memcached is not on this host's network"))
-        .and_then(|endpoints| Mover::spawn(endpoints, user));
-    let (most, room) = (options.max_connections, settings.max_connections);
-    match &mover {
-        Ok(_) => {
-            findings.note("handover", "connections move at a start and a stop", None);
-            if room < most {
-                let advice = format!(
-                    "memcached's `-c {room}` could not hold {most} connections at a stop; raise it above the number of clients, or lower `--max-connections`"
-                );
-                findings.track("handover", "", Some(advice));
-            }
-        }
-        Err(why) => findings.note(
-            "handover",
-            "",
-            Some(format!(
-                "a stop will close the clients' connections, since they cannot move: {why}"
-            )),
-        ),
-    }
-    mover.ok()
+pub(super) fn start_mover(findings: &mut Findings, backend: &mut Backend, options: &Options) {
+    let mover = (backend.steered.as_deref())
+        .context("memcached is not on this host's network")
+        .and_then(|endpoints| Mover::spawn(endpoints, options.user.as_deref()));
+    let obstacle = mover.as_ref().err().map(|why| {
+        format!("a stop will close the clients' connections, since they cannot move: {why}")
+    });
+    findings.note("handover", "connections move at a start and a stop", obstacle);
+    let clients = backend.clients;
+    let bypass = (clients > 0 && !options.take_over && mover.is_err()).then(|| {
+        format!("{clients} would keep the cache off until they close; start with `--take-over`")
+    });
+    findings.track("connections", "none would bypass the relay", bypass);
+    backend.mover = mover.ok();
 }
 
 /// Its address and settings, where it listens if it can be steered, and how many clients it has.
@@ -93,7 +81,7 @@ fn ask(options: &Options) -> Result<(Address, Settings, Option<Vec<Endpoint>>, u
     let address = options.backend.clone().map_or_else(|| find(options.port), Ok)?;
     // Another appliance would answer in memcached's place.
     ensure_unclaimed(&address.to_string())?;
-    let connector = Connector::new(address.clone(), None);
+    let connector = Connector::new(address.clone(), None, options.accept_later_memcached);
     let (mut probe, settings) = handshake(&connector)?;
     let is_local = matches!(address, Address::Tcp(address) if interface::is_local(address.ip())?);
     let is_steered = is_local && probe.is_direct()?;
@@ -107,10 +95,18 @@ fn ask(options: &Options) -> Result<(Address, Settings, Option<Vec<Endpoint>>, u
     Ok((address, settings, is_steered.then_some(sockets.endpoints), foreign))
 }
 
-/// Whatever listens on this host's `port`.
+/// Whatever listens on this host's `port`, at the address that is least likely to leave the host.
 fn find(port: u16) -> Result<Address> {
     // A kernel that will not list its sockets most likely has memcached where it usually is.
-    let found = tcp::listener(port).unwrap_or(Some(([127, 0, 0, 1], port).into()));
+    let listeners = tcp::listeners(port).unwrap_or(vec![([127, 0, 0, 1], port).into()]);
+    let own = interface::addresses()?;
+    // A floating address usually has no subnet, or was added after the host's own.
+    let rank = |address: &SocketAddr| {
+        let place = own.iter().position(|(_, net)| net.addr() == address.ip());
+        let is_lone = place.map(|at| own[at].1.prefix_len() == own[at].1.max_prefix_len());
+        (!address.ip().is_loopback(), place.is_none(), is_lone, place)
+    };
+    let found = listeners.into_iter().min_by_key(rank);
     found.map(Address::Tcp).with_context(|| {
         format!("no memcached listens on TCP port {port}; start it, or name it with --port or --backend; if it is in a container, {IN_ITS_NAMESPACE}")
     })
@@ -125,7 +121,7 @@ pub fn handshake(connector: &Arc<Connector>) -> Result<(Probe, Settings)> {
     asked.map(|(settings, probe)| (probe, settings)).map_err(|error| match error {
         ProbeError::Unsafe(reason) => WrongSetting(format!("cannot front the memcached at {address}: {reason}")).into(),
         ProbeError::Unreachable(error) if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset | ErrorKind::TimedOut) => anyhow!(
-            "cannot front the memcached at {address}: {error} when spoken to in plain text; it must be running, without TLS (-Z), SASL authentication (-S) or -B binary"
+            "cannot front the memcached at {address}: {error}; see whether it is stopped or overloaded"
         ),
         ProbeError::Unreachable(error) => anyhow!("no memcached answers at {address} ({error}); start it, or correct --port or --backend"),
     })
@@ -159,7 +155,7 @@ fn endpoints(memcached: &[Endpoint], options: &Options) -> Result<Vec<Endpoint>>
     for address in &options.listen {
         let is_here = address.ip().is_unspecified()
             || std::net::UdpSocket::bind((address.ip(), 0)).is_ok()
-            || matches!(address, std::net::SocketAddr::V6(v6) if v6.scope_id() != 0);
+            || matches!(address, SocketAddr::V6(v6) if v6.scope_id() != 0);
         ensure!(is_here, "cannot serve {address}; give --listen an address of this host");
     }
     Ok(endpoints)

@@ -2,9 +2,11 @@
 //!
 //! `check` prints the findings, and the start goes by the same ones, so the two cannot disagree.
 
+mod budget;
 mod findings;
 mod memcached;
 mod nic;
+mod privileges;
 
 use std::net::{TcpListener, UdpSocket};
 
@@ -14,15 +16,17 @@ use nix::unistd::User;
 
 pub use findings::Findings;
 pub use memcached::{Backend, claim, handshake};
-pub use nic::{DevicePlan, Placement};
+pub use nic::{DevicePlan, InterfacePlan, Placement};
 
 use super::access::{AccessPolicy, KernelPolicy, Served};
+use super::host::cgroup;
 use super::host::interface::Interface;
 use super::host::process;
 use super::host::snapshot::Snapshot;
 use super::units::Bytes;
 use super::{Options, xdp};
 use crate::cache::{Config, Geometry};
+use budget::{Budget, Demand};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 10);
 /// Descriptors kept from clients, for each thread's links, tunnels and listeners.
@@ -33,21 +37,26 @@ const DESCRIPTORS_PER_WORKER: u64 = 16;
 pub struct Plan {
     pub geometry: Geometry,
     pub backend: Backend,
-    pub interface: Interface,
-    /// None if nothing could ever take the fast path.
-    pub devices: Vec<DevicePlan>,
+    pub interfaces: Vec<InterfacePlan>,
     pub placement: Placement,
     pub kernel_policy: KernelPolicy,
     /// Each relay thread's core, if cores were named.
     pub relays: Vec<Option<usize>>,
     pub max_connections: usize,
+    /// For each thread, if a cgroup's limit leaves less than the default.
+    pub buffer_limit: Option<usize>,
     pub user: Option<User>,
 }
 
 /// There is a plan only if nothing has failed.
 pub fn run(options: &Options) -> (Findings, Option<Plan>) {
     let mut findings = Findings::default();
-    let plan = plan(&mut findings, options).filter(|_| findings.failure().is_none());
+    let mut plan = plan(&mut findings, options).filter(|_| findings.failure().is_none());
+    // These steps are slow, so `--standby` must not repeat them for as long as a refusal lasts.
+    if let Some(plan) = &mut plan {
+        nic::wait_for_hooks(&plan.interfaces);
+        memcached::start_mover(&mut findings, &mut plan.backend, options);
+    }
     (findings, plan)
 }
 
@@ -55,28 +64,28 @@ pub fn run(options: &Options) -> (Findings, Option<Plan>) {
 fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
     findings.require("kernel", kernel(), |release| format!("Linux {release}"));
     let is_privileged = findings
-        .require("privileges", process::require_privileges(), |()| "enough to attach".into())
+        .require("privileges", privileges::check(), |()| "enough to attach".into())
         .is_some();
     let user = options
         .user
         .as_deref()
         .and_then(|name| findings.require("user", process::user(name), |user| user.name.clone()));
-    let geometry = findings.require("cache", geometry(options), |geometry| {
-        format!("{} holds {} small entries", Bytes(options.memory as u64), geometry.entries(16, 32))
+    let limits = cgroup::Limits::read();
+    let host = findings.expect("interface", read_host(options), |(_, chosen)| {
+        chosen.iter().map(|interface| &*interface.name).collect::<Vec<_>>().join(" ")
     });
-    findings.expect("memory", free_memory(options), |()| "enough is free".into());
-    let host = findings.expect("interface", read_host(options), |(_, chosen)| chosen.name.clone());
-    let mut placement = findings.require("cores", Placement::new(options), |placement| {
-        format!("{} can be used", placement.cores())
-    });
+    let mut placement =
+        findings.require("cores", Placement::new(options, limits.cores), |placement| {
+            format!("{} can be used", placement.cores())
+        });
 
     // Whether the NIC matters depends on memcached, but what is wrong with the NIC is listed first.
     let mut of_memcached = Findings::default();
     let backend = memcached::check(&mut of_memcached, options);
     let is_wanted = backend.as_ref().is_none_or(|backend| backend.has_fast_path(options));
-    let devices =
-        host.as_ref().zip(placement.as_mut()).and_then(|((host, interface), placement)| {
-            nic::check(findings, host.topology(), interface, placement, options, is_wanted)
+    let interfaces =
+        host.as_ref().zip(placement.as_mut()).and_then(|((host, chosen), placement)| {
+            nic::check(findings, host.topology(), chosen, placement, options, is_wanted)
         });
     findings.extend(of_memcached);
 
@@ -89,22 +98,14 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
         });
         findings.track("firewall", "nobody gets past it unasked", skipped);
     }
-    if let (Some((host, interface)), Some(backend)) = (&host, &backend) {
+    if let (Some((host, chosen)), Some(backend)) = (&host, &backend) {
         let served = &Served::new(backend.endpoints.clone(), options);
-        match (AccessPolicy { served, host, interface }).decide(kernel_policy.as_mut()) {
-            Ok(access) => {
-                let remark = access.remark.map_or(String::new(), |remark| format!("; {remark}"));
-                findings.note(
-                    "fast path",
-                    format!("open for {}{remark}", access.transports()),
-                    None,
-                );
-                access
-                    .left_out
-                    .into_iter()
-                    .for_each(|why| findings.track("fast path", "", Some(why)));
-            }
-            Err(why) => findings.track("fast path", "", Some(why)),
+        for interface in chosen {
+            check_access(
+                findings,
+                AccessPolicy { served, host, interface },
+                kernel_policy.as_mut(),
+            );
         }
     }
     if options.busy_poll && is_privileged {
@@ -116,29 +117,88 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
         findings.require("metrics", metrics_listener(address), |_| address.to_string());
     }
 
-    let devices = devices?;
-    let workers = devices.iter().map(|device| device.workers.len()).sum();
-    let relays = relays(options, workers);
-    let max_connections =
+    let (interfaces, placement) = (interfaces?, placement?);
+    let workers = interfaces.iter().map(InterfacePlan::workers).sum();
+    let relays = relays(options, workers, placement.cores());
+    let connections =
         findings.require("open files", max_connections(options, relays.len(), workers), |count| {
             format!("{count} connections")
         });
+    let settings = backend.as_ref().map(|backend| &backend.settings);
+    let devices = interfaces.iter().flat_map(|plan| &plan.devices);
+    let demand = Demand {
+        table: options.memory.map(|bytes| bytes as u64),
+        connections: connections? as u64,
+        memcached_connections: settings.map_or(0, |settings| settings.max_connections.into()),
+        item_size_max: settings.map_or(0, |settings| settings.dialect.item_size_max as u64),
+        workers: workers as u64,
+        relays: relays.len() as u64,
+        frames: devices.map(|device| device.locked_bytes(options.xdp_mode)).sum(),
+    };
+    let budget = check_memory(findings, &demand, limits.memory)?;
+    let geometry = findings.require("cache", geometry(options, budget.table), |geometry| {
+        format!("{} holds {} small entries", Bytes(budget.table), geometry.entries(16, 32))
+    });
     Some(Plan {
         geometry: geometry?,
         backend: backend?,
-        interface: host?.1,
-        devices,
-        placement: placement?,
+        interfaces,
+        placement,
         kernel_policy: kernel_policy?,
         relays,
-        max_connections: max_connections?,
+        max_connections: budget.connections as usize,
+        buffer_limit: budget.buffer_limit.map(|bytes| bytes as usize),
         user,
     })
 }
 
-fn read_host(options: &Options) -> Result<(Snapshot, Interface)> {
-    let interface = Interface::find(options.interface.as_deref())?;
-    Ok((Snapshot::take()?, interface))
+fn read_host(options: &Options) -> Result<(Snapshot, Vec<Interface>)> {
+    let names = options.interface.iter().map(|name| Some(name.as_str()));
+    let mut chosen: Vec<Interface> = Vec::new();
+    for name in names.chain(options.interface.is_empty().then_some(None)) {
+        let interface = Interface::find(name)?;
+        if chosen.iter().all(|other| other.index != interface.index) {
+            chosen.push(interface);
+        }
+    }
+    Ok((Snapshot::take()?, chosen))
+}
+
+fn check_access(
+    findings: &mut Findings,
+    policy: AccessPolicy<'_>,
+    kernel: Option<&mut KernelPolicy>,
+) {
+    let warnings = match policy.decide(kernel) {
+        Ok(access) => {
+            let remark = access.remark().map_or(String::new(), |remark| format!("; {remark}"));
+            findings.note("fast path", format!("open for {}{remark}", access.transports()), None);
+            access.left_out
+        }
+        Err(why) => vec![why],
+    };
+    warnings.into_iter().for_each(|why| findings.track("fast path", "", Some(why)));
+}
+
+fn check_memory(findings: &mut Findings, demand: &Demand, limit: Option<u64>) -> Option<Budget> {
+    let fitted = demand.fit(limit).and_then(|budget| free_memory(budget.table).map(|()| budget));
+    let budget = findings.expect("memory", fitted, |budget| match limit {
+        Some(limit) => format!(
+            "the cgroup allows {}, and load can take {}",
+            Bytes(limit),
+            demand.describe(budget, limit)
+        ),
+        None => "enough is free".into(),
+    })?;
+    let (room, wanted) = (budget.connections, demand.connections.min(demand.memcached_connections));
+    if room < wanted {
+        let advice = format!(
+            "the cgroup's memory limit leaves room for {room} connections, where memcached alone takes {}; raise it if there can be more clients",
+            demand.memcached_connections
+        );
+        findings.note("memory", "", Some(advice));
+    }
+    Some(budget)
 }
 
 fn kernel() -> Result<String> {
@@ -152,15 +212,15 @@ fn kernel() -> Result<String> {
     Ok(release)
 }
 
-fn geometry(options: &Options) -> Result<Geometry> {
-    let Options { policy, ways, hp, memory, .. } = *options;
-    Ok(Geometry::new(&Config { policy, ways, hp, ..Config::new(memory) })?)
+fn geometry(options: &Options, memory: u64) -> Result<Geometry> {
+    let Options { policy, ways, hp, .. } = *options;
+    Ok(Geometry::new(&Config { policy, ways, hp, ..Config::new(memory as usize) })?)
 }
 
-fn free_memory(options: &Options) -> Result<()> {
+fn free_memory(table: u64) -> Result<()> {
     let available = process::available_memory().unwrap_or(u64::MAX);
     ensure!(
-        options.memory as u64 <= available,
+        table <= available,
         "only {} of memory is free; give a smaller --memory",
         Bytes(available)
     );
@@ -191,11 +251,11 @@ pub fn metrics_listener(address: std::net::SocketAddr) -> Result<TcpListener> {
     })
 }
 
-fn relays(options: &Options, workers: usize) -> Vec<Option<usize>> {
+fn relays(options: &Options, workers: usize, cores: usize) -> Vec<Option<usize>> {
     match &options.cores {
         Some(cores) => cores.0.iter().copied().map(Some).collect(),
         // At least as many as memcached's default number of threads, where there are cores.
-        None => vec![None; process::cores().len().min(workers.max(4))],
+        None => vec![None; cores.min(workers.max(4))],
     }
 }
 

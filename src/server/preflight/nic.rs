@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 use caps::Capability;
 use nix::sys::resource::Resource;
 
@@ -21,7 +21,20 @@ pub struct DevicePlan {
     pub nic: Nic,
     pub locality: Locality,
     /// Each worker's queue and core.
-    pub workers: Vec<(u32, usize)>,
+    pub workers: Vec<(u32, Option<usize>)>,
+}
+
+/// An interface that clients reach.
+pub struct InterfacePlan {
+    pub interface: Interface,
+    /// None if nothing could ever take the fast path.
+    pub devices: Vec<DevicePlan>,
+}
+
+impl InterfacePlan {
+    pub fn workers(&self) -> usize {
+        self.devices.iter().map(|device| device.workers.len()).sum()
+    }
 }
 
 /// Gives workers their cores: those of `--cores` in turn, or else the nearest to their queues.
@@ -29,26 +42,32 @@ pub struct Placement {
     cores: Vec<usize>,
     nearest: Option<CorePicker>,
     placed: usize,
+    /// The cores' worth of time that the cgroup allows.
+    quota: Option<f64>,
 }
 
 impl Placement {
-    pub(super) fn new(options: &Options) -> Result<Self> {
+    pub(super) fn new(options: &Options, quota: Option<f64>) -> Result<Self> {
         let cores = options.cores.clone().map_or_else(process::cores, |list| list.0);
         // Tried, because a core may be usable and yet not in this thread's mask.
-        cores.iter().try_for_each(|&core| process::on_core(core, || ()))?;
+        cores.iter().try_for_each(|&core| process::on_core(Some(core), || ()))?;
         let nearest = options.cores.is_none().then(|| CorePicker::new(&cores));
-        Ok(Self { cores, nearest, placed: 0 })
+        Ok(Self { cores, nearest, placed: 0, quota })
     }
 
+    /// How many threads can be kept busy at once.
     pub(super) fn cores(&self) -> usize {
-        self.cores.len()
+        self.cores.len().min(self.quota.map_or(usize::MAX, |quota| quota.ceil() as usize))
     }
 
-    pub fn place(&mut self, locality: &Locality, queue: u32) -> usize {
+    /// A virtual NIC is near no core, so its workers are left to the scheduler. Appliances in other
+    /// containers would otherwise all choose the same core.
+    pub fn place(&mut self, locality: &Locality, queue: u32) -> Option<usize> {
         self.placed += 1;
         match &mut self.nearest {
-            Some(picker) => picker.pick(locality, queue),
-            None => self.cores[(self.placed - 1) % self.cores.len()],
+            Some(_) if locality.node.is_empty() && locality.interrupts.is_empty() => None,
+            Some(picker) => Some(picker.pick(locality, queue)),
+            None => Some(self.cores[(self.placed - 1) % self.cores.len()]),
         }
     }
 }
@@ -57,29 +76,45 @@ impl Placement {
 pub(super) fn check(
     findings: &mut Findings,
     topology: Topology<'_>,
-    interface: &Interface,
+    interfaces: &[Interface],
     placement: &mut Placement,
     options: &Options,
     is_wanted: bool,
-) -> Option<Vec<DevicePlan>> {
-    let Interface { name, mtu, .. } = interface;
-    findings.track(
-        "link",
-        "up",
-        (!interface.is_up).then(|| format!("down; run `ip link set {name} up`")),
-    );
-    // If it is too small for UDP, the finding on the fast path says so.
-    findings.note("MTU", mtu, None);
-    // If there are none, the finding on the fast path says why.
-    let devices = topology.devices(interface).unwrap_or_default();
-    let planned: Vec<Option<DevicePlan>> =
-        devices.into_iter().map(|device| plan(findings, device, placement, options)).collect();
-    let mut devices: Vec<DevicePlan> = planned.into_iter().collect::<Option<_>>()?;
-    devices.retain(|device| is_wanted && device.interface.mac.is_some());
-    for device in &devices {
-        findings.expect("XDP hook", hook_is_free(&device.interface, interface.index), |()| {
-            format!("free on {}", device.interface.name)
-        });
+) -> Option<Vec<InterfacePlan>> {
+    let (mut plans, mut seen, mut has_failed) = (Vec::new(), Vec::new(), false);
+    for interface @ Interface { name, mtu, is_up, .. } in interfaces {
+        findings.track(
+            "link",
+            "up",
+            (!is_up).then(|| format!("down; run `ip link set {name} up`")),
+        );
+        // If it is too small for UDP, the finding on the fast path says so.
+        findings.note("MTU", mtu, None);
+        let mut devices = Vec::new();
+        // If there are none, the finding on the fast path says why.
+        for device in topology.devices(interface).unwrap_or_default() {
+            if seen.contains(&device.index) {
+                let advice = format!(
+                    "{name} shares {} with an interface named before it; name its UDP clients with --allow CIDR",
+                    device.name
+                );
+                findings.note("interface", "", Some(advice).filter(|_| options.allow.is_empty()));
+                continue;
+            }
+            seen.push(device.index);
+            let planned = plan(findings, device, placement, options);
+            has_failed |= planned.is_none();
+            devices.extend(planned.filter(|_| is_wanted && device.mac.is_some()));
+        }
+        plans.push(InterfacePlan { interface: interface.clone(), devices });
+    }
+    if has_failed {
+        return None;
+    }
+    let devices: Vec<&DevicePlan> = plans.iter().flat_map(|plan| &plan.devices).collect();
+    for device @ DevicePlan { interface, .. } in &devices {
+        let obstacle = xdp::hook_obstacle(topology, interface.index);
+        findings.track("XDP hook", format!("free on {}", interface.name), obstacle);
         check_driver(findings, device, options.xdp_mode);
     }
     if let Some(first) = devices.first() {
@@ -94,7 +129,7 @@ pub(super) fn check(
         findings.note("workers", format!("{workers} on {cores} cores"), sharing);
         check_locked_memory(findings, &devices, options.xdp_mode);
     }
-    Some(devices)
+    Some(plans)
 }
 
 fn plan(
@@ -134,20 +169,15 @@ fn plan(
     Some(DevicePlan { interface: interface.clone(), nic, locality, workers })
 }
 
-/// A program on the bond or other interface above a device keeps ours off it too.
-fn hook_is_free(device: &Interface, chosen: u32) -> Result<()> {
+/// Gives the kernel time to remove the program of an appliance that has only just ended.
+pub(super) fn wait_for_hooks(plans: &[InterfacePlan]) {
     let started = Instant::now();
-    loop {
-        let is_in_the_way = |other: &Interface| {
-            other.xdp_program.is_some()
-                && (other.index == device.index
-                    || other.index == chosen && device.master == Some(chosen))
-        };
-        match Interface::all()?.into_iter().find(is_in_the_way) {
-            None => return Ok(()),
-            Some(taken) if started.elapsed() > RELEASE_TIME => bail!(xdp::hook_is_taken(&taken)),
-            Some(_) => std::thread::sleep(Duration::from_millis(20)),
-        }
+    let is_taken = |all: Vec<Interface>| {
+        let mut devices = plans.iter().flat_map(|plan| &plan.devices);
+        devices.any(|device| xdp::hook_obstacle(Topology(&all), device.interface.index).is_some())
+    };
+    while started.elapsed() < RELEASE_TIME && Interface::all().is_ok_and(is_taken) {
+        std::thread::sleep(Duration::from_millis(20));
     }
 }
 
@@ -178,20 +208,22 @@ fn check_driver(
     findings.note("RSS", "nothing to set", one_queue);
 }
 
-fn check_locked_memory(findings: &mut Findings, devices: &[DevicePlan], wanted: Mode) {
-    let needed_in = |mode: Mode| {
-        let each = devices
-            .iter()
-            .map(|device| device.workers.len() * xdp::locked_bytes_per_queue(&device.nic, mode));
-        each.sum::<usize>() as u64
-    };
+impl DevicePlan {
+    pub(super) fn locked_bytes(&self, mode: Mode) -> u64 {
+        (self.workers.len() * xdp::locked_bytes_per_queue(&self.nic, mode)) as u64
+    }
+}
+
+fn check_locked_memory(findings: &mut Findings, devices: &[&DevicePlan], wanted: Mode) {
+    let needed_in =
+        |mode: Mode| devices.iter().map(|device| device.locked_bytes(mode)).sum::<u64>();
     let limit = match process::raise_limit(Resource::RLIMIT_MEMLOCK) {
         _ if process::has(Capability::CAP_IPC_LOCK) => u64::MAX,
         limit => limit.unwrap_or(0),
     };
     let short = |needed: u64| {
         format!(
-            "{} must be locked; run `ulimit -l unlimited`, or set LimitMEMLOCK=infinity",
+            "{} must be locked; run `ulimit -l unlimited`, set LimitMEMLOCK=infinity, or grant CAP_IPC_LOCK",
             Bytes(needed)
         )
     };

@@ -74,8 +74,11 @@ fn bind(address: &mut SocketAddr, udp: bool) -> io::Result<Socket> {
     socket.set_reuse_port(true)?;
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
-        // ::1 is missing where IPv6 is switched off, yet memcached listens on [::] there.
-        socket.set_freebind_v6(address.ip().is_loopback())?;
+        // ::1 is missing where IPv6 is switched off, yet memcached listens on [::] there. It also
+        // keeps listening on a floating address that has left this host.
+        socket.set_freebind_v6(true)?;
+    } else {
+        socket.set_freebind_v4(true)?;
     }
     socket.bind(&(*address).into())?;
     address.set_port(socket.local_addr()?.as_socket().map_or(0, |bound| bound.port()));

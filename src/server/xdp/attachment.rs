@@ -13,8 +13,9 @@ use super::socket::{Memory, UmemLayout};
 use super::{Filter, Socket, drivers};
 use crate::server::exit::WrongSetting;
 use crate::server::host::ethtool::Nic;
-use crate::server::host::interface::Interface;
+use crate::server::host::interface::{Interface, Kind};
 use crate::server::host::process;
+use crate::server::host::topology::Topology;
 
 /// The kernel frees a link or a queue a moment after it is closed.
 pub const RELEASE_TIME: Duration = Duration::from_secs(2);
@@ -45,10 +46,15 @@ fn zero_copy_layout(nic: &Nic) -> UmemLayout {
     UmemLayout::zero_copy(if nic.ring == 0 { DEFAULT_NIC_RING } else { nic.ring } as usize)
 }
 
+/// A veth never has that mode, and the frames for trying it would fill much of a pod's memory.
+fn tries_zero_copy(nic: &Nic, wanted: Mode) -> bool {
+    wanted <= Mode::ZeroCopy && nic.driver != "veth"
+}
+
 /// What a queue locks in `mode`. Zero-copy keeps memory for copy mode ready, to step down to.
 pub fn locked_bytes_per_queue(nic: &Nic, mode: Mode) -> usize {
     UmemLayout::COPY.bytes()
-        + if mode <= Mode::ZeroCopy { zero_copy_layout(nic).bytes() } else { 0 }
+        + if tries_zero_copy(nic, mode) { zero_copy_layout(nic).bytes() } else { 0 }
 }
 
 struct Queue {
@@ -93,12 +99,12 @@ impl Attachment {
         let allocate = || Queue {
             number,
             copy: Memory::new(UmemLayout::COPY),
-            zero_copy: match self.wanted <= Mode::ZeroCopy {
+            zero_copy: match tries_zero_copy(&self.nic, self.wanted) {
                 true => Memory::new(zero_copy_layout(&self.nic)),
-                false => Err(used_up()),
+                false => Err(io::Error::from_raw_os_error(libc::EOPNOTSUPP)),
             },
         };
-        let queue = core.map_or_else(|| Ok(allocate()), |core| process::on_core(core, allocate))?;
+        let queue = process::on_core(core, allocate)?;
         if let Err(error) = &queue.copy {
             return Err(anyhow!(
                 "cannot make a socket for queue {number} ({error}); {}",
@@ -249,7 +255,16 @@ fn bind_fix(error: &io::Error) -> &'static str {
     }
 }
 
-pub fn hook_is_taken(Interface { name, .. }: &Interface) -> String {
+/// Why the relay must serve `device`, if a program is on it or on the bond above it.
+pub fn hook_obstacle(topology: Topology<'_>, device: u32) -> Option<String> {
+    let device = topology.get(device)?;
+    let bond = device.master.and_then(|master| topology.get(master));
+    let mut hooks = [device].into_iter().chain(bond.filter(|master| master.kind == Kind::Bond));
+    let taken = hooks.find(|interface| interface.xdp_program.is_some())?;
+    Some(format!("the relay serves {}: {}", device.name, hook_is_taken(taken)))
+}
+
+fn hook_is_taken(Interface { name, .. }: &Interface) -> String {
     format!(
         "an XDP program is already attached to {name}; stop its owner, which `bpftool link` names, or if it has no link run `ip link set dev {name} xdp off`"
     )

@@ -19,7 +19,7 @@ mod stall;
 mod worker;
 
 pub use attach::{attach_link, bpf_address, leak_object};
-pub use attachment::{Attachment, Mode, RELEASE_TIME, hook_is_taken, locked_bytes_per_queue};
+pub use attachment::{Attachment, Mode, RELEASE_TIME, hook_obstacle, locked_bytes_per_queue};
 pub use borrowed::Borrowing;
 pub use capture::Capture;
 pub use redirector::{Filter, QueueState, Rule, Service};

@@ -18,6 +18,8 @@ pub use appliance::Appliance;
 pub use link::{Cores, Link};
 pub use namespace::Namespace;
 pub use process::Process;
+#[cfg(feature = "internals")]
+pub use quota::MemoryLimit;
 pub use quota::{QUOTA_PERIOD, Quota};
 
 /// From a range that is reserved for documentation, and so routed nowhere.

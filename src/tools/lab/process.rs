@@ -36,6 +36,10 @@ impl Process {
         })
     }
 
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
+    }
+
     /// All that it has printed.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(
@@ -46,7 +50,7 @@ impl Process {
 
     /// A signal takes effect some time after it is sent, so SIGSTOP and SIGKILL are waited for.
     pub fn signal(&self, signal: Signal) -> Result<()> {
-        let pid = Pid::from_raw(self.child.id() as i32);
+        let pid = self.pid();
         kill(pid, signal)?;
         let effect = match signal {
             Signal::SIGSTOP => WaitPidFlag::WSTOPPED | WaitPidFlag::WEXITED,
@@ -98,9 +102,7 @@ impl Process {
 
     /// The processor time that all its threads have used.
     pub fn cpu_time(&self) -> Result<std::time::Duration> {
-        Ok(nix::time::ClockId::pid_cpu_clock_id(Pid::from_raw(self.child.id() as i32))?
-            .now()?
-            .into())
+        Ok(nix::time::ClockId::pid_cpu_clock_id(self.pid())?.now()?.into())
     }
 }
 

@@ -10,9 +10,6 @@ from cases.starts import WRONG_LISTEN
 from guest import HERE, Guest, host
 from report import check, eventually, wait
 
-RESTART_SECONDS = 2
-EX_CONFIG = 78
-
 
 def unit(guest: Guest, name: str) -> str:
     return guest.run(f"systemctl show --value -p {name} xdp-cache").strip()
@@ -35,12 +32,20 @@ def installed(guest: Guest, settings: str = "") -> Iterator[None]:
 
 
 def main_process(guest: Guest, other_than: int = 0) -> Appliance:
-    wait(
-        "the unit to be active",
-        lambda: int(unit(guest, "MainPID")) not in (0, other_than) and unit(guest, "ActiveState") == "active",
-        120,
-    )
-    return Appliance(guest, int(unit(guest, "MainPID")))
+    """The child of the unit's supervisor that serves, once its threads are running."""
+
+    def serving() -> int:
+        processes = "/sys/fs/cgroup/system.slice/xdp-cache.service/cgroup.procs"
+        script = f"for pid in $(cat {processes}); do grep -qx relay-0 /proc/$pid/task/*/comm && echo $pid; done"
+        found = guest.run(f"({script}) 2>/dev/null", check=False).split()
+        return int(found[0]) if found else 0
+
+    wait("the unit to serve", lambda: serving() not in (0, other_than) and unit(guest, "ActiveState") == "active", 120)
+    return Appliance(guest, serving())
+
+
+def journal(guest: Guest) -> str:
+    return guest.run("journalctl --sync; journalctl -u xdp-cache")
 
 
 def start_unit(guest: Guest) -> Appliance:
@@ -98,41 +103,49 @@ def unit_upgrades(guest: Guest) -> None:
 
 def unit_watchdog(guest: Guest) -> None:
     with installed(guest):
-        stuck = start_unit(guest)
-        stuck.signal("STOP")
-        ended = eventually(lambda: not stuck.running(), 60)
-        check("a stopped process is ended", ended)
-        if ended:
-            check("by the watchdog", "Watchdog timeout" in guest.run("journalctl --sync; journalctl -u xdp-cache"))
-            cache = main_process(guest, other_than=stuck.pid)
+        cache = start_unit(guest)
+        supervisor = Appliance(guest, int(unit(guest, "MainPID")))
+        for stuck, by, message in [
+            (cache, "the supervisor", "the appliance was stuck"),
+            (supervisor, "systemd's watchdog", "Watchdog timeout"),
+        ]:
+            stuck.signal("STOP")
+            ended = eventually(lambda: not stuck.running(), 60)
+            check(f"a stopped process is ended by {by}", ended and message in journal(guest))
+            cache = main_process(guest, other_than=cache.pid)
             cache.wait_until_ready()
-            check_service(cache, best_mode(guest))
+        check_service(cache, best_mode(guest))
 
 
 def unit_wrong_setting(guest: Guest) -> None:
+    address = WRONG_LISTEN.split(":")[0]
     with installed(guest, f"XDP_CACHE_LISTEN={WRONG_LISTEN}"):
         clients.wait_for_network()
         before = guest.link_changes()
-        guest.run("systemctl start xdp-cache", check=False)
-        status, began = unit(guest, "ExecMainStatus"), unit(guest, "InactiveExitTimestampMonotonic")
-        check(f"a wrong address ends with status {EX_CONFIG}", status == str(EX_CONFIG), status)
-
-        def retried() -> bool:
-            return unit(guest, "ActiveState") != "failed" or unit(guest, "InactiveExitTimestampMonotonic") != began
-
-        check("it is not retried", not eventually(retried, 3 * RESTART_SECONDS))
+        guest.run("systemctl start xdp-cache")
+        status = unit(guest, "StatusText")
+        check("with a wrong address it stands by, and names it", "standing by" in status and address in status, status)
+        check("it is not restarted", not eventually(lambda: unit(guest, "NRestarts") != "0", 6))
         check("the link is not reset", guest.link_changes() == before)
+        guest.run(f"ip address add {address}/32 dev lo")
+        try:
+            cache = main_process(guest)
+            cache.wait_until_ready()
+            check("it starts once the host has that address", cache.metrics().total("standby") == 0)
+        finally:
+            guest.run(f"ip address delete {address}/32 dev lo")
 
 
 def unit_backs_off(guest: Guest) -> None:
     with installed(guest):
-        guest.run("systemctl start xdp-cache")
-        cache = main_process(guest)
+        cache = start_unit(guest)
+        ticks = int(guest.run("getconf CLK_TCK"))
         delays = []
         for _ in range(4):
             killed = float(guest.run(f"cat /proc/uptime; kill -KILL {cache.pid}").split()[0])
             cache = main_process(guest, other_than=cache.pid)
-            delays.append(round(int(unit(guest, "ExecMainStartTimestampMonotonic")) / 1e6 - killed, 1))
+            started = int(guest.run(f"cat /proc/{cache.pid}/stat").split()[21]) / ticks
+            delays.append(round(started - killed, 1))
         # A busy host only lengthens the delays.
-        least = [RESTART_SECONDS + extra for extra in (0, 2, 4, 8)]
+        least = [1, 2, 4, 8]
         check(f"restarts wait at least {least} s", all(delay >= bound for delay, bound in zip(delays, least)), delays)

@@ -56,7 +56,7 @@ impl Borrowing {
         &self,
         device: u32,
         queue: QueueState,
-        core: usize,
+        core: Option<usize>,
         connections: usize,
     ) -> Result<Setup> {
         let (capture, filter) = Capture::load(connections)?;
