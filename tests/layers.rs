@@ -1,4 +1,4 @@
-//! The order of imports between the source's folders, and between the files of `protocol/`.
+//! The order of imports between the source's folders, and between the modules within each folder.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -129,27 +129,46 @@ fn forbidden_imports(sources: &Sources) -> Vec<String> {
     forbidden
 }
 
-/// The files of a folder that are in an import cycle or depend on one. Whatever is imported
-/// through `mod.rs` counts as an import of every file, since `mod.rs` can reach them all.
-fn files_in_cycles<'a>(sources: &'a Sources, folder: &str) -> Vec<&'a str> {
-    let mut uses: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
+/// The child of `folder` that a name in it stands for: the child itself, or the one that the
+/// folder's own file takes the name from. `None` for an item that this file defines.
+fn child_behind<'a>(sources: &'a Sources, folder: &str, name: &'a str) -> Option<&'a str> {
+    let is_child = |name: &str| sources.contains_key(&format!("{folder}::{name}"));
+    if is_child(name) {
+        return Some(name);
+    }
+    let (tokens, mut paths) = (tokens(sources.get(folder)?), Vec::new());
+    for at in (1..tokens.len()).filter(|&at| tokens[at - 1] == "use" && is_child(tokens[at])) {
+        expand(&mut &tokens[at..], Vec::new(), &mut paths);
+    }
+    paths.iter().find(|path| path.last() == Some(&name)).map(|path| path[0])
+}
+
+/// Each import that is part of a cycle between the children of a folder, as `user > used`. A child
+/// stands for all the modules within it. It may use what the folder's own file defines.
+fn imports_in_cycles(sources: &Sources, folder: &str) -> Vec<String> {
+    let (depth, mut edges) = (folder.split("::").count(), BTreeSet::new());
     for (module, text) in sources {
         let path: Vec<&str> = module.split("::").collect();
-        if path[0] == folder && path.len() > 1 && !path.contains(&"tests") {
+        if module.starts_with(&format!("{folder}::")) && !path.contains(&"tests") {
             // A file's unit tests may use the whole folder.
             let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
-            let inside = imports(module, code).into_iter().filter(|used| used[0] == folder);
-            let files = inside.map(|used| used.get(1).copied().unwrap_or("self"));
-            uses.entry(path[1]).or_default().extend(files.filter(|&file| file != path[1]));
+            let inside =
+                imports(module, code).into_iter().filter(|used| used.starts_with(&path[..depth]));
+            let used = inside.filter_map(|used| child_behind(sources, folder, used.get(depth)?));
+            edges.extend(used.filter(|&used| used != path[depth]).map(|used| (path[depth], used)));
         }
     }
-    assert!(!uses.is_empty(), "{folder} has no files");
-    let mut acyclic = BTreeSet::new();
-    while let Some((&leaf, _)) = uses.iter().find(|(_, used)| used.is_subset(&acyclic)) {
-        uses.remove(leaf);
-        acyclic.insert(leaf);
-    }
-    uses.into_keys().collect()
+    let leads_to = |from: &str, to: &str| {
+        let (mut reached, mut count) = (BTreeSet::from([from]), 0);
+        while std::mem::replace(&mut count, reached.len()) < reached.len() {
+            let next: Vec<&str> =
+                edges.iter().filter(|edge| reached.contains(edge.0)).map(|edge| edge.1).collect();
+            reached.extend(next);
+        }
+        reached.contains(to)
+    };
+    let in_cycles = edges.iter().filter(|(user, used)| leads_to(used, user));
+    in_cycles.map(|(user, used)| format!("{folder}: {user} > {used}")).collect()
 }
 
 #[test]
@@ -160,8 +179,26 @@ fn each_folder_uses_only_those_below_it() {
 }
 
 #[test]
-fn the_files_of_protocol_import_each_other_in_no_cycle() {
-    assert_eq!(files_in_cycles(&sources(), "protocol"), [""; 0]);
+fn the_modules_of_no_folder_import_each_other_in_a_cycle() {
+    let sources = sources();
+    let folders = sources.keys().filter(|folder| !folder.starts_with("engine"));
+    let cycles: Vec<String> =
+        folders.flat_map(|folder| imports_in_cycles(&sources, folder)).collect();
+    assert!(cycles.is_empty(), "{cycles:#?}");
+}
+
+#[test]
+fn the_files_of_protocol_import_nothing_through_its_own_file() {
+    let sources = sources();
+    let files = sources
+        .iter()
+        .filter(|(module, _)| module.starts_with("protocol::") && !module.contains("tests"));
+    for (module, text) in files {
+        let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap();
+        for path in imports(module, code).into_iter().filter(|path| path[0] == "protocol") {
+            assert!(sources.contains_key(&path[..2].join("::")), "{module} uses {path:?}");
+        }
+    }
 }
 
 fn example(files: &[(&str, &str)]) -> Sources {
@@ -188,13 +225,15 @@ fn a_forbidden_import_is_found_however_it_is_written() {
 fn a_cycle_is_found_whether_direct_or_through_a_re_export() {
     let chain = |last| {
         example(&[
+            ("p", "pub use a::{A, Other}; use d::D; struct Own;"),
             ("p::a", "use super::b::B;"),
             ("p::b", "use crate::p::{c, d};"),
             ("p::c", last),
             ("p::d", ""),
         ])
     };
-    assert_eq!(files_in_cycles(&chain("use super::d::D;"), "p"), [""; 0]);
-    assert_eq!(files_in_cycles(&chain("use super::a::A;"), "p"), ["a", "b", "c"]);
-    assert_eq!(files_in_cycles(&chain("use super::A;"), "p"), ["a", "b", "c"]);
+    let cycle = ["p: a > b", "p: b > c", "p: c > a"];
+    assert_eq!(imports_in_cycles(&chain("use super::{D, Own, d::E};"), "p"), [""; 0]);
+    assert_eq!(imports_in_cycles(&chain("use super::a::A;"), "p"), cycle);
+    assert_eq!(imports_in_cycles(&chain("use super::A;"), "p"), cycle);
 }

@@ -21,6 +21,7 @@
 mod access;
 pub mod backend;
 mod backend_watch;
+mod bpf;
 mod child;
 mod control;
 pub mod event_loop;
@@ -34,6 +35,7 @@ mod options;
 pub mod permits;
 pub mod preflight;
 pub mod relay;
+pub mod repair;
 pub mod standby;
 mod startup;
 pub mod tcp;
@@ -48,9 +50,10 @@ pub use startup::{run, run_supervised};
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::DEFAULT_METRICS;
+    pub use super::bpf::Capture;
     pub use super::host::interface::Interface;
     pub use super::metrics::{Scrape, get as http_get};
     pub use super::permits::{Permit, Permits};
-    pub use super::tcp::repair;
-    pub use super::xdp::{BATCH, Capture, Frame, Responder};
+    pub use super::repair;
+    pub use super::xdp::{BATCH, Frame, Responder};
 }

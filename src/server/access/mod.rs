@@ -15,11 +15,17 @@ use ipnet::IpNet;
 
 use super::Options;
 use super::backend::Endpoint;
-use super::host::interface::{self, Interface, VlanTag};
+use super::host::interface::{Interface, VlanTag};
+use super::host::route;
 use super::host::snapshot::Snapshot;
 use super::xdp::{Filter, Rule, Service};
+use crate::net::datagram::MAX_OVERHEAD;
+use crate::protocol;
 pub use kernel::KernelPolicy;
 use udp::{UdpAccess, UdpPolicy};
+
+/// The workers do not fragment, so a full reply must fit.
+const MIN_MTU: u32 = (protocol::udp::CHUNK + protocol::udp::HEADER + MAX_OVERHEAD) as u32;
 
 /// What the flags and memcached say is to be served, and to whom.
 pub struct Served {
@@ -242,5 +248,5 @@ fn overlap(a: IpNet, b: IpNet) -> Option<IpNet> {
 }
 
 fn is_link_local(net: &IpNet) -> bool {
-    interface::is_link_local(net.addr())
+    route::is_link_local(net.addr())
 }

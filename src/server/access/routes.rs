@@ -12,11 +12,10 @@ use ipnet::IpNet;
 use netlink_packet_core::NLM_F_DUMP;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::udp::MIN_MTU;
-use crate::server::host::interface::is_link_local;
+use super::MIN_MTU;
 use crate::server::host::netlink::{Netlink, Request};
 use crate::server::host::process::thread_cpu_time;
-use crate::server::host::route::{self, Flow, Rule, UDP};
+use crate::server::host::route::{self, Flow, Rule, UDP, is_link_local};
 use crate::server::xdp::Filter;
 
 /// Any port will do, since a rule that looks at ports closes the fast path anyway.

@@ -6,15 +6,10 @@ use std::net::SocketAddr;
 use ipnet::IpNet;
 
 use super::kernel::{Exclusion, KernelPolicy, NAME_CLIENTS};
-use super::overlap;
-use crate::net::datagram::MAX_OVERHEAD;
-use crate::protocol::udp;
-use crate::server::host::interface::{Interface, is_link_local};
-use crate::server::host::route::UDP;
+use super::{MIN_MTU, overlap};
+use crate::server::host::interface::Interface;
+use crate::server::host::route::{UDP, is_link_local};
 use crate::server::xdp::Filter;
-
-/// The workers do not fragment, so a full reply must fit.
-pub const MIN_MTU: u32 = (udp::CHUNK + udp::HEADER + MAX_OVERHEAD) as u32;
 
 /// The facts that the decision rests on.
 pub struct UdpPolicy<'a> {

@@ -7,7 +7,7 @@ use socket2::Socket;
 
 use super::kernel::{self, Detached, Kernel};
 use crate::server::host::tcp;
-use crate::server::tcp::repair;
+use crate::server::repair;
 
 /// How long a client is given to acknowledge its last reply. A socket that has measured no
 /// round-trip time waits for 3 s before it sends a lost reply again.

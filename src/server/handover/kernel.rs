@@ -10,9 +10,9 @@ use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags, NetfilterOpts, ProgramInput, ProgramMut, libbpf_sys};
 
 use crate::net::tcp::{Flow, State};
+use crate::server::bpf::{Capture, attach_link, bpf_address, leak_object};
 use crate::server::child::{Channel, Injector};
 use crate::server::host::tcp;
-use crate::server::xdp::{Capture, attach_link, bpf_address, leak_object};
 
 #[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]
 mod skeleton {

@@ -189,10 +189,6 @@ pub fn addresses() -> io::Result<Vec<(u32, IpNet)>> {
     })
 }
 
-pub fn is_link_local(ip: IpAddr) -> bool {
-    matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local())
-}
-
 pub fn is_local(ip: IpAddr) -> io::Result<bool> {
     Ok(ip.is_loopback() || addresses()?.iter().any(|(_, own)| own.addr() == ip))
 }

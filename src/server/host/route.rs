@@ -6,7 +6,6 @@ use std::net::{IpAddr, SocketAddr};
 use ipnet::IpNet;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::interface::is_link_local;
 use super::netlink::{self, Netlink, Request, attribute, dump, number};
 
 pub const TCP: u8 = libc::IPPROTO_TCP as u8;
@@ -146,4 +145,8 @@ impl Rule {
             protocol: protocol.filter(|_| !is_inverted),
         })
     }
+}
+
+pub fn is_link_local(ip: IpAddr) -> bool {
+    matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local())
 }

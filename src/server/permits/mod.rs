@@ -18,11 +18,11 @@ use anyhow::{Context, Result};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::host::firewall::{Effect, Firewall};
-use super::host::interface::{Interface, Kind, VlanTag, is_link_local};
+use super::host::interface::{Interface, Kind, VlanTag};
 use super::host::ipsec::Policies;
 use super::host::neighbour;
 use super::host::netlink::Netlink;
-use super::host::route::{Flow, Rule, TCP};
+use super::host::route::{Flow, Rule, TCP, is_link_local};
 use super::host::topology::{Topology, tags_along};
 pub use watch::HostWatch;
 

@@ -13,7 +13,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
 use super::{Host, Permits, State, hidden_rules};
 use crate::server::host::firewall::Firewall;
-use crate::server::host::interface::{Interface, is_link_local};
+use crate::server::host::interface::Interface;
 use crate::server::host::ipsec::Ipsec;
 use crate::server::host::neighbour;
 use crate::server::host::netlink::{Netlink, number};

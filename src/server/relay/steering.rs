@@ -10,7 +10,7 @@ use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{Link, MapCore, MapFlags};
 
 use super::Listeners;
-use crate::server::xdp::{bpf_address, leak_object};
+use crate::server::bpf::{bpf_address, leak_object};
 
 #[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]
 mod skeleton {

@@ -20,10 +20,10 @@ use socket2::Socket;
 
 use super::conntrack::Conntrack;
 use super::journal::{Journal, Record, Slot};
-use super::repair::{self, Thaw};
 use crate::net::tcp::{Flow, State};
 use crate::server::child::{self, Channel, Injector, MAX_MESSAGE};
 use crate::server::handover::{self, Mover};
+use crate::server::repair::{self, Thaw};
 
 /// Several times the connections that a worker borrows at once.
 const REMEMBERED_FLOWS: usize = 1 << 16;

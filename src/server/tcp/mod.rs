@@ -4,7 +4,7 @@
 //! 1. The kernel accepts every connection, and a relay thread serves it ([`Sockets`]).
 //! 2. After some short replies in a row (`backoff`), the relay passes the socket to the worker on
 //!    whose queue its segments arrive ([`Directory`]). From then on that worker serves it.
-//! 3. The worker has its [`Helper`] freeze the socket (`repair`), and runs the connection itself
+//! 3. The worker has its [`Helper`] freeze the socket (`server/repair.rs`), and runs the connection itself
 //!    over AF_XDP (`xdp/borrowed`).
 //! 4. On anything unusual the helper makes a new socket from the connection's state, and the worker
 //!    goes on with that. The engine's session is the same throughout.
@@ -14,7 +14,6 @@ mod conntrack;
 mod directory;
 mod helper;
 mod journal;
-pub mod repair;
 mod sockets;
 
 pub use directory::{Directory, Inbox};

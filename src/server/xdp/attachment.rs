@@ -1,16 +1,14 @@
 //! One NIC's program and sockets: made ready with privileges, attached and detached without.
 
-use std::fmt;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use clap::ValueEnum;
 
 use super::redirector::{QueueState, Redirector};
 use super::socket::{Memory, UmemLayout};
-use super::{Filter, Socket, drivers};
+use super::{Filter, Mode, Socket, drivers};
 use crate::server::exit::WrongSetting;
 use crate::server::host::ethtool::Nic;
 use crate::server::host::interface::{Interface, Kind};
@@ -21,26 +19,6 @@ use crate::server::host::topology::Topology;
 pub const RELEASE_TIME: Duration = Duration::from_secs(2);
 /// Assumed of a driver that does not give the size of its receive ring.
 const DEFAULT_NIC_RING: u32 = 4096;
-
-/// How frames reach the workers, the fastest first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
-pub enum Mode {
-    /// The best that works
-    #[default]
-    Auto,
-    /// The driver writes into the workers' memory
-    ZeroCopy,
-    /// The driver runs the program, and the kernel copies
-    Copy,
-    /// Any driver, after a socket buffer is built
-    Generic,
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-    }
-}
 
 fn zero_copy_layout(nic: &Nic) -> UmemLayout {
     UmemLayout::zero_copy(if nic.ring == 0 { DEFAULT_NIC_RING } else { nic.ring } as usize)

@@ -4,12 +4,11 @@
 //! [`Attachment`], and hands workers their sockets or takes them back. A frame is in exactly one
 //! place at a time (see `rings`), and one that the redirector took is answered or counted once.
 
-mod attach;
 mod attachment;
 mod borrowed;
-mod capture;
 pub mod drivers;
 mod flows;
+mod mode;
 mod redirector;
 mod responder;
 mod rings;
@@ -18,10 +17,9 @@ mod socket;
 mod stall;
 mod worker;
 
-pub use attach::{attach_link, bpf_address, leak_object};
-pub use attachment::{Attachment, Mode, RELEASE_TIME, hook_obstacle, locked_bytes_per_queue};
+pub use attachment::{Attachment, RELEASE_TIME, hook_obstacle, locked_bytes_per_queue};
 pub use borrowed::Borrowing;
-pub use capture::Capture;
+pub use mode::Mode;
 pub use redirector::{Filter, QueueState, Rule, Service};
 pub use responder::{Frame, Responder};
 pub use rings::BATCH;

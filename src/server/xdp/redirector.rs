@@ -14,10 +14,10 @@ use ipnet::IpNet;
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{MapCore, MapFlags, libbpf_sys};
 
-use super::attach::attach_link;
+use super::Socket;
 use super::flows::FlowTable;
 use super::shared_map::SharedMap;
-use super::{Socket, bpf_address, leak_object};
+use crate::server::bpf::{attach_link, bpf_address, leak_object};
 use crate::server::host::interface::VlanTag;
 
 #[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]

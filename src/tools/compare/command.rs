@@ -97,7 +97,8 @@ pub fn run(options: &Options) -> Result<String> {
         )?;
     }
     if let Some(path) = &options.costs {
-        report::save(path, costs::csv(&comparisons)?)?;
+        let rows = comparisons.iter().filter_map(|comparison| comparison.measurement.as_ref());
+        report::save(path, costs::csv(rows)?)?;
     }
     if options.markdown {
         notes.iter().for_each(|note| eprintln!("{note}"));

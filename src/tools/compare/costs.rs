@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 
-use super::results::{Comparison, ServerResult};
 use super::sample::Sample;
 use super::scenarios::{Pacing, Scenario, Sweep};
 use crate::tools::load::{Command, Transport};
@@ -18,7 +17,8 @@ const MAX_CONNECTIONS: u16 = 1000;
 pub fn measurement(
     scenario: &Scenario,
     samples: &[Sample],
-    results: &[ServerResult],
+    [vanilla_cpu_us, cpu_us]: [f64; 2],
+    absent_share: f64,
 ) -> Option<Measurement> {
     let load = &scenario.load;
     // Kernel sockets saturate a server only with long requests or replies.
@@ -40,8 +40,7 @@ pub fn measurement(
         |name: &str| total(&|one| one.metrics.as_ref().map_or(0.0, |own| own.sum(name, &[])));
     let reads = share_of(|command| matches!(command, Command::Get | Command::Gets | Command::Gat));
     let (stores, writes) = (share_of(Command::is_storage), 1.0 - reads);
-    let (width, found) =
-        (usize::from(load.multi_get), 1.0 - results[1].absent_share.unwrap_or(0.0));
+    let (width, found) = (usize::from(load.multi_get), 1.0 - absent_share);
     let keys_read = reads * width as f64;
     let fetches = keys_read * metric("fetches_total")
         / (metric("hits_total") + metric("misses_total")).max(1.0);
@@ -64,14 +63,13 @@ pub fn measurement(
         writes,
         forwarded_kib: (fetches * (line as f64 + found * item as f64) + stores * item as f64)
             / 1024.0,
-        vanilla_cpu_us: results[0].cpu_us_per_request,
-        cpu_us: results[1].cpu_us_per_request,
+        vanilla_cpu_us,
+        cpu_us,
     })
 }
 
-pub fn csv(comparisons: &[Comparison]) -> Result<Vec<u8>> {
+pub fn csv<'a>(mut rows: impl Iterator<Item = &'a Measurement>) -> Result<Vec<u8>> {
     let mut writer = csv::Writer::from_writer(Vec::new());
-    let mut rows = comparisons.iter().filter_map(|comparison| comparison.measurement.as_ref());
     rows.try_for_each(|row| writer.serialize(row))?;
     Ok(writer.into_inner()?)
 }

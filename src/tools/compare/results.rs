@@ -102,7 +102,10 @@ impl Comparison {
             scenario: scenario.clone(),
             offered_rate,
             over_baseline: baseline.and_then(|at| Ratios::of(appliance, &samples[at])),
-            measurement: costs::measurement(scenario, appliance, &results),
+            measurement: results.first_chunk().and_then(|[bare, ours]| {
+                let cpu_us = [bare.cpu_us_per_request, ours.cpu_us_per_request];
+                costs::measurement(scenario, appliance, cpu_us, ours.absent_share.unwrap_or(0.0))
+            }),
             results,
         }
     }

@@ -17,7 +17,6 @@ use foldhash::HashMap;
 
 pub use moves::{Borrowing, Setup};
 
-use super::capture::Capture;
 use super::flows::FlowKey;
 use super::redirector::QueueState;
 use super::responder::Frame;
@@ -27,6 +26,7 @@ use crate::cache::prefetch_range;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
 use crate::net::tcp::{self, Connection, Flow, Segment, Unusual};
 use crate::protocol::{likely_key, lone_get};
+use crate::server::bpf::Capture;
 use crate::server::event_loop::{EventLoop, FIRST_TOKEN};
 use crate::server::permits::{Permit, Permits};
 use crate::server::tcp::{FIRST_SOCKET_TOKEN, Helper, Inbox, Journal, Slot, Sockets};

@@ -10,11 +10,11 @@ use anyhow::Result;
 use super::{Borrowed, CAPTURE_TOKEN, HELPER_TOKEN, INBOX_TOKEN, Reason, Streams};
 use crate::engine::{Counter, Engine, SessionId, Timestamp};
 use crate::net::tcp::{Connection, Route};
+use crate::server::bpf::Capture;
 use crate::server::event_loop::{EventLoop, Interest, send};
 use crate::server::host::{self, process};
 use crate::server::permits::Permits;
 use crate::server::tcp::{Directory, Helper, Inbox, Journal, Loan, Refusal, Sockets};
-use crate::server::xdp::capture::Capture;
 use crate::server::xdp::redirector::QueueState;
 
 const SECOND: u64 = 1_000_000_000;

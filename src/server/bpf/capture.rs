@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, unbounded};
 use libbpf_rs::skel::{OpenSkel, SkelBuilder};
 use libbpf_rs::{MapCore, RingBuffer, RingBufferBuilder};
 
-use super::attach::leak_object;
+use super::leak_object;
 use crate::net::tcp::Flow;
 
 #[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]

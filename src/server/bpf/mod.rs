@@ -1,5 +1,6 @@
-//! What loading and attaching any BPF program needs.
-#![allow(unsafe_code, reason = "a libbpf call that libbpf-rs does not wrap")]
+//! What the loaders of all the BPF programs have in common.
+
+mod capture;
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -7,6 +8,8 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
 use libbpf_rs::{OpenObject, libbpf_sys};
+
+pub use capture::Capture;
 
 /// Storage for a skeleton that must outlive its loader; the skeleton still closes what it opens.
 /// Also silences libbpf, whose errors reach the user through ours.
@@ -19,6 +22,7 @@ pub fn leak_object() -> &'static mut MaybeUninit<OpenObject> {
 
 /// Attaches a program to an interface by a link, which the kernel removes when the descriptor
 /// closes. libbpf-rs cannot choose between native and generic XDP, and has no call for tcx.
+#[allow(unsafe_code, reason = "a libbpf call that libbpf-rs does not wrap")]
 pub fn attach_link(
     program: impl AsFd,
     interface: u32,
