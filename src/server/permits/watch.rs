@@ -18,6 +18,7 @@ use crate::server::host::ipsec::Ipsec;
 use crate::server::host::neighbour;
 use crate::server::host::netlink::{Netlink, number};
 use crate::server::host::route;
+use crate::server::host::route::is_link_local;
 
 const RTNLGRP_NEXTHOP: u32 = 32;
 const GROUPS: [u32; 9] = [
