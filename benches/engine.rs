@@ -33,18 +33,15 @@ fn parts(c: &mut Criterion) {
     });
     let layout = parse_frame(&buffer[..len]).unwrap();
     let (shared, keys) = common::filled(1 << 20, 256);
-    let (mut engine, key) = (Engine::new(shared.clone()), common::key(keys[0]));
-    let format = ReplyFormat::Classic { cas: false, last: true };
+    let (table, key, value) = (&shared.table, common::key(keys[0]), &mut [0; MAX_VALUE]);
     c.bench_function("probe", |b| {
-        b.iter(|| match engine.look_up(shared.table.key(black_box(&key)), &format, Timestamp(0)) {
-            Cached::Hit(Some(item)) => item.flags,
+        b.iter(|| match table.read(table.key(black_box(&key)), 0, value) {
+            Lookup::Hit(meta, _) => meta.flags,
             _ => panic!("the key is cached"),
         })
     });
-    let Cached::Hit(Some(item)) = engine.look_up(shared.table.key(&key), &format, Timestamp(0))
-    else {
-        panic!("the key is cached")
-    };
+    let (value, ttl, recache) = (&[b'v'; 32], Ttl::Never, Recache::default());
+    let item = Item { value, flags: 0, cas: 0, ttl, base64_key: false, recache };
     c.bench_function("rewrite", |b| {
         b.iter(|| {
             let mut room = &mut buffer[layout.payload().start + udp::HEADER..];
@@ -64,7 +61,7 @@ fn parts(c: &mut Criterion) {
 /// The time that a worker takes over `requests` hits, frame in to frame out.
 fn serve(shared: &Arc<Shared>, requests: u64, mut next_key: impl FnMut() -> u64) -> Duration {
     let (mut engine, mut responder, mut memory) =
-        (Engine::new(shared.clone()), Responder::default(), vec![[0; common::FRAME]; BATCH]);
+        (Engine::connected(shared.clone()), Responder::default(), vec![[0; common::FRAME]; BATCH]);
     let mut frames: Vec<Frame> = memory.iter_mut().map(|buffer| Frame { buffer, len: 0 }).collect();
     let (path, batches) = (common::path(), requests.div_ceil(BATCH as u64));
     let time: Duration = (0..batches)
@@ -121,7 +118,7 @@ fn misses(c: &mut Criterion) {
 fn miss(c: &mut Criterion, name: &str, bypasses: bool) {
     c.bench_function(name, |b| {
         let (mut engine, mut responder, mut memory) = (
-            Engine::new(common::filled(9 << 20, 97_000).0),
+            Engine::connected(common::filled(9 << 20, 97_000).0),
             Responder::default(),
             vec![[0; common::FRAME]; BATCH],
         );

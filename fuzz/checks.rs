@@ -76,13 +76,14 @@ fn engine() -> Engine {
     }
     let shared = pool.iter().find(|shared| Arc::strong_count(shared) == 1).unwrap();
     shared.table.clear();
-    Engine::new(shared.clone())
+    Engine::connected(shared.clone())
 }
 
 fn assert_nothing_is_left_held(engine: &mut Engine) {
-    [Protocol::Text, Protocol::Binary]
-        .into_iter()
-        .for_each(|protocol| _ = engine.lost(protocol, Timestamp(0)));
+    BackendId::ALL.into_iter().for_each(|id| engine.backend_closed(id, &"closed", Timestamp(0)));
+    // The table is rightly paused until memcached has answered again.
+    assert!(engine.backend(BackendId::MAIN).should_connect(Timestamp(0)));
+    engine.backend_received(BackendId::MAIN, b"MN\r\n", Timestamp(0)).unwrap();
     assert!(engine.shared().table.holds() == 0 && !engine.shared().table.is_paused());
 }
 
@@ -199,9 +200,9 @@ fn replies(input: &[u8]) {
     let (_, sockets) =
         (Settings::of(&stats, &stats, DIALECT), Sockets::of(&stats, &stats).unwrap_or_default());
     assert!(sockets.foreign(&[None], &[]).len() <= sockets.peers.len());
-    let (protocol, asked) = match choice % 2 {
-        0 => (Protocol::Text, b"gets a e f\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats items\r\n".to_vec()),
-        _ => (Protocol::Binary, [BINARY_SET, b"\x80\x14", &BINARY_GET[2..]].concat()),
+    let (backend, asked) = match choice % 2 {
+        0 => (BackendId::MAIN, b"gets a e f\r\nmg b v t k\r\nset c 0 0 1\r\nx\r\ngat 1 d\r\nmd e q\r\nflush_all\r\nstats items\r\n".to_vec()),
+        _ => (BackendId::BINARY, [BINARY_SET, b"\x80\x14", &BINARY_GET[2..]].concat()),
     };
     let deletions = b"abdef".map(|key| [b"delete ", &[key][..], b"\r\n"].concat()).concat();
     let deleted = b"DELETED\r\n".repeat(5);
@@ -211,13 +212,13 @@ fn replies(input: &[u8]) {
         // Clears any stale mark that an earlier input left.
         for (commands, answers) in [(&deletions[..], &deleted[..]), (&asked, b"")] {
             let id = engine.open_stream();
-            engine.stream_received(id, commands);
+            engine.stream_received(id, commands, Timestamp(0));
             engine.next_ready(Timestamp(0));
-            engine.received(Protocol::Text, answers, Timestamp(0)).unwrap();
+            engine.backend_received(BackendId::MAIN, answers, Timestamp(0)).unwrap();
             if answers.is_empty() {
                 let _ = bytes
                     .chunks(step)
-                    .try_for_each(|chunk| engine.received(protocol, chunk, Timestamp(0)));
+                    .try_for_each(|chunk| engine.backend_received(backend, chunk, Timestamp(0)));
                 assert_nothing_is_left_held(&mut engine);
                 return engine.stream_output(id).to_vec();
             }

@@ -8,7 +8,7 @@ use xdp_cache::internals::*;
 fn a_batch_of_hits_allocates_nothing() {
     let (shared, keys) = common::filled(1 << 20, 5000);
     let (mut engine, mut responder, mut memory) =
-        (Engine::new(shared), Responder::default(), vec![[0; common::FRAME]; BATCH]);
+        (Engine::connected(shared), Responder::default(), vec![[0; common::FRAME]; BATCH]);
     let mut frames: Vec<Frame> = memory.iter_mut().map(|buffer| Frame { buffer, len: 0 }).collect();
     let (path, mut keys) = (common::path(), keys.iter().copied().cycle());
     let allocations = allocation_counter::measure(|| {
@@ -25,7 +25,7 @@ fn a_batch_of_hits_allocates_nothing() {
 fn a_batch_of_misses_allocates_nothing() {
     let (shared, _) = common::filled(1 << 20, 5000);
     let (mut engine, mut responder, mut memory) =
-        (Engine::new(shared), Responder::default(), vec![[0; common::FRAME]; BATCH]);
+        (Engine::connected(shared), Responder::default(), vec![[0; common::FRAME]; BATCH]);
     let mut frames: Vec<Frame> = memory.iter_mut().map(|buffer| Frame { buffer, len: 0 }).collect();
     let (path, mut unseen, mut answers) = (common::path(), 1_u64 << 32.., Vec::new());
     let mut round = |bypasses| {

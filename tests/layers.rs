@@ -181,9 +181,8 @@ fn each_folder_uses_only_those_below_it() {
 #[test]
 fn the_modules_of_no_folder_import_each_other_in_a_cycle() {
     let sources = sources();
-    let folders = sources.keys().filter(|folder| !folder.starts_with("engine"));
     let cycles: Vec<String> =
-        folders.flat_map(|folder| imports_in_cycles(&sources, folder)).collect();
+        sources.keys().flat_map(|folder| imports_in_cycles(&sources, folder)).collect();
     assert!(cycles.is_empty(), "{cycles:#?}");
 }
 

@@ -169,6 +169,13 @@ impl Table {
         }
     }
 
+    /// As [`Table::prefetch_entry`], for a read that may need its write version even if it hits.
+    #[inline]
+    pub fn prefetch_ordered_read(&self, hash: u64) {
+        prefetch(self.holds.address(hash));
+        self.prefetch_entry(hash);
+    }
+
     /// The second step of a batched write: starts loading what its hold will change.
     #[inline]
     pub fn prefetch_hold(&self, hash: u64) {

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Timestamp;
+use super::time::Timestamp;
 use crate::cache::{MAX_LARGE_VALUE, MAX_VALUE, Table, ValueLog};
 
 const SLOTS: usize = 1 << 14;

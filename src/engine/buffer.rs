@@ -1,5 +1,8 @@
 //! A queue of bytes that gives its memory back when it empties.
 
+/// A session may always hold this many bytes each way. A request or reply within it never waits
+/// for memory.
+pub const SMALL: usize = 16 << 10;
 const KEPT_CAPACITY: usize = 16 << 10;
 
 #[derive(Default)]
@@ -19,7 +22,7 @@ impl Buffer {
         self.data.len() - self.start
     }
 
-    /// For appending only.
+    /// The vector that holds the bytes. The caller may only append to it.
     #[inline]
     pub fn tail(&mut self) -> &mut Vec<u8> {
         if self.start > KEPT_CAPACITY && self.start > self.len() {

@@ -1,234 +1,162 @@
-//! The engine's side of its links to memcached: what is to be sent, and what comes back.
+//! What follows from memcached's answers: holds are released, entries filled, and clients answered.
 
-use super::memory::{MAX_BACKLOG, SMALL};
-use super::pipeline::{Fetch, Get, Invalidation, LinkId, Pending, Pipeline, Waiter};
-use super::session::State;
-use super::{Counter, Engine, Timestamp, Transport};
-use crate::cache::Key;
+use std::fmt::Display;
+
+use super::Engine;
+use super::backend::{BackendConnection, Completion, Fetch, Invalidation, Pending, Purpose};
+use super::buffer::SMALL;
+use super::ids::{BackendId, Transport, Waiter};
+use super::metrics::{Counter, Counters, ThreadMetrics};
+use super::sessions::{Limits, MAX_BACKLOG, Session, Sessions};
+use super::shared::Shared;
+use super::statistics::ThreadStatistics;
+use super::time::Timestamp;
+use crate::cache::{Key, WriteVersion};
 use crate::protocol::fetch::{self, Fetched};
 use crate::protocol::stats::{self, StatsCommand};
-use crate::protocol::{Change, Ending, Framing, Garbled, Item, Recache, multi_get, succeeded};
+use crate::protocol::{Change, Ending, Garbled, Recache, succeeded};
 
 impl Engine {
-    /// Bytes for memcached.
-    #[inline]
-    pub fn unsent(&self, link: impl Into<LinkId>) -> &[u8] {
-        let link = link.into();
-        self.dispatcher.pipelines[link.index()].unsent.bytes()
-    }
-
-    pub fn sent(&mut self, link: impl Into<LinkId>, count: usize) {
-        let link = link.into();
-        self.dispatcher.pipelines[link.index()].unsent.advance(count);
-    }
-
-    /// Requests that memcached has yet to answer.
-    #[inline]
-    pub fn in_flight(&self, link: LinkId) -> usize {
-        self.dispatcher.pipelines[link.index()].len()
-    }
-
-    #[inline]
-    pub(super) fn pipeline(&mut self, link: LinkId) -> &mut Pipeline {
-        &mut self.dispatcher.pipelines[link.index()]
-    }
-
-    /// Takes bytes from memcached. After an error the connection must be given up.
-    pub fn received(
+    /// Takes bytes from memcached. After an error the connection gives itself up, so the caller
+    /// need not act on it.
+    pub fn backend_received(
         &mut self,
-        link: impl Into<LinkId>,
+        id: BackendId,
         bytes: &[u8],
         now: Timestamp,
     ) -> Result<(), Garbled> {
-        let link = link.into();
-        self.now = now;
-        self.prefetch_fills(link);
-        let mut partial = std::mem::take(&mut self.dispatcher.pipelines[link.index()].partial);
-        if partial.len() == 0 {
-            let used = self.finish_requests(link, bytes, now)?;
-            partial.tail().extend_from_slice(&bytes[used..]);
-        } else {
-            partial.tail().extend_from_slice(bytes);
-            let used = self.finish_requests(link, partial.bytes(), now)?;
-            partial.advance(used);
-        }
-        self.dispatcher.pipelines[link.index()].partial = partial;
-        self.unblock(link);
-        Ok(())
-    }
-
-    /// Fails all that was on a connection, and returns whether a write was among it. The caller
-    /// must have paused the table: those writes may yet be applied.
-    pub fn lost(&mut self, link: impl Into<LinkId>, now: Timestamp) -> bool {
-        let link = link.into();
-        let mut had_write = false;
-        while let Some(request) = self.dispatcher.pipelines[link.index()].pop() {
-            had_write |= matches!(
-                request,
-                Pending::Touch(_)
-                    | Pending::Forward {
-                        invalidation: Invalidation::Key { .. } | Invalidation::All { .. },
-                        ..
-                    }
-            );
-            self.fail(request, now);
-        }
-        let pipeline = &mut self.dispatcher.pipelines[link.index()];
-        pipeline.unsent.clear();
-        pipeline.partial.clear();
-        self.unblock(link);
-        had_write
-    }
-
-    /// Starts loading what the next fills will touch, so that their cache misses overlap.
-    fn prefetch_fills(&self, link: LinkId) {
-        let (table, pipeline) =
-            (&self.dispatcher.shared.table, &self.dispatcher.pipelines[link.index()]);
+        // The cache misses of the coming fills are started together, so that they overlap.
+        let (table, pipeline) = (&self.shared.table, self.backends.pipeline(id));
         pipeline.next_fetches().for_each(|hash| table.prefetch_set(hash));
         pipeline.next_fetches().for_each(|hash| table.prefetch_fill(hash));
+        self.complete(id, now, |backend, completer| {
+            backend.received(bytes, now, |completion| completer.complete(completion))
+        })
     }
 
-    fn fail(&mut self, request: Pending, now: Timestamp) {
-        match request {
-            Pending::Fetch(fetch) => {
-                fetch.readers.iter().for_each(|(waiter, _)| self.fail_session(*waiter))
-            }
-            Pending::Touch(touch) => {
-                self.release(touch.1, None, now);
-                self.fail(Pending::Fetch(touch.0), now);
-            }
-            Pending::Get(get) => self.fail_session(get.reader.0),
-            Pending::Forward { invalidation, waiter, .. } => {
-                self.release(invalidation, None, now);
-                waiter.into_iter().for_each(|waiter| self.fail_session(waiter));
-            }
-            Pending::Ping(answer) => {
-                answer.into_iter().for_each(|(waiter, ..)| self.fail_session(waiter))
-            }
-        }
+    /// Reports that a backend connection has ended or could not be made.
+    pub fn backend_closed(&mut self, id: BackendId, reason: &dyn Display, now: Timestamp) {
+        self.complete(id, now, |backend, completer| {
+            backend.closed(reason, now, |completion| completer.complete(completion))
+        });
     }
 
-    fn fail_session(&mut self, waiter: Waiter) {
-        if let Some(session) = self.sessions.get(waiter.session)
-            && waiter.slot >= session.progress.replies.first_slot()
-        {
-            session.fail();
-            self.sessions.mark_ready(waiter.session);
-            self.account(waiter.session);
-            self.dispatcher.metrics.add(Counter::DropBackend);
+    /// As [`Engine::backend_closed`], when the reason is that nothing listens at memcached's address.
+    pub fn backend_refused(&mut self, id: BackendId, reason: &dyn Display, now: Timestamp) {
+        if id != BackendId::MAIN {
+            return self.backend_closed(id, reason, now);
         }
+        // This comes first, so that a client whose connection is closed cannot connect again.
+        self.shared.set_backend_refuses(true);
+        self.backend_closed(id, reason, now);
+        self.sessions.abort_streams();
     }
 
-    #[inline]
-    fn unblock(&mut self, link: LinkId) {
-        if self.pipeline(link).is_full() {
-            return;
-        }
-        while let Some(id) = self.blocked[link.index()].pop_front() {
-            if let Some(session) = self.sessions.get(id)
-                && matches!(session.progress.state, State::Blocked)
-            {
-                session.progress.state = State::Running;
-                self.sessions.mark_ready(id);
-            }
-        }
-    }
-
-    /// Finishes the requests whose replies are whole, and returns the bytes that those took.
-    fn finish_requests(
+    /// Lets `run` complete the requests of one backend connection, and then does what follows.
+    #[inline(always)]
+    fn complete<T>(
         &mut self,
-        link: LinkId,
-        input: &[u8],
+        id: BackendId,
         now: Timestamp,
-    ) -> Result<usize, Garbled> {
-        let mut used = 0;
-        while used < input.len() {
-            let Some(len) = self.finish_request(link, &input[used..], now)? else { break };
-            used += len;
+        run: impl FnOnce(&mut BackendConnection, &mut Completer<'_>) -> T,
+    ) -> T {
+        let Self { shared, sessions, backends, metrics, reported, statistics, .. } = self;
+        sessions.set_time(now);
+        let mut completer =
+            Completer { shared, sessions, metrics, reported, statistics, tokens: Vec::new(), now };
+        let result = run(backends.get(id), &mut completer);
+        let tokens = completer.tokens;
+        let (mut dispatcher, sessions, scratch) = self.split(now);
+        for (key, cas) in tokens {
+            dispatcher.forward_own(fetch::return_token(&key, cas, scratch), id);
+            dispatcher.metrics.add(Counter::TokensReturned);
         }
-        Ok(used)
+        if !dispatcher.backends.pipeline(id).is_full() {
+            sessions.wake_for_pipeline(id);
+        }
+        result
     }
+}
 
-    /// Returns the length of the reply that `input` starts with; `None` until that is whole.
-    #[inline]
-    fn finish_request(
-        &mut self,
-        link: LinkId,
-        input: &[u8],
-        now: Timestamp,
-    ) -> Result<Option<usize>, Garbled> {
-        let pipeline = &mut self.dispatcher.pipelines[link.index()];
-        let framing = match pipeline.front().ok_or(Garbled)? {
-            Pending::Fetch(fetch) => {
-                let Some((fetched, len)) = fetch::parse_reply(input, &fetch.key)? else {
-                    return Ok(None);
-                };
-                if let Some(Pending::Fetch(fetch)) = &pipeline.pop() {
-                    let uses = self.finish_fetch(link, fetch, fetched, len, now);
-                    self.count_uses(uses, fetched.item().is_some());
-                }
-                return Ok(Some(len));
+/// The parts of an engine that a completed request may change.
+struct Completer<'a> {
+    shared: &'a Shared,
+    sessions: &'a mut Sessions,
+    metrics: &'a mut ThreadMetrics,
+    reported: &'a Counters,
+    statistics: &'a ThreadStatistics,
+    /// The key and cas of each item whose recache token a fetch took, and no client wanted.
+    tokens: Vec<(Box<[u8]>, u64)>,
+    now: Timestamp,
+}
+
+impl Completer<'_> {
+    #[inline(always)]
+    fn complete(&mut self, completion: Completion<'_>) {
+        match completion {
+            Completion::Fetched(fetch, Purpose::Fill(write_version), fetched, reply) => {
+                let uses = self.finish_fetch(fetch, write_version, fetched, reply.len());
+                self.count_uses(uses, fetched.item().is_some());
             }
-            Pending::Touch(touch) => {
-                let Some((fetched, len)) = fetch::parse_reply(input, &touch.0.key)? else {
-                    return Ok(None);
-                };
-                if let Some(Pending::Touch(touch)) = pipeline.pop() {
-                    self.release(touch.1, Some(&input[..len]), now);
-                    self.finish_fetch(link, &touch.0, fetched, len, now);
-                    let has_missed = matches!(fetched, Fetched::Absent);
-                    self.dispatcher.metrics.add_many(Counter::TouchMisses, has_missed.into());
-                }
-                return Ok(Some(len));
+            Completion::Fetched(fetch, Purpose::Touch(invalidation), fetched, reply) => {
+                self.release(invalidation, Some(reply));
+                self.finish_fetch(fetch, None, fetched, reply.len());
+                self.metrics.add_many(Counter::TouchMisses, (fetched == Fetched::Absent).into());
             }
-            Pending::Get(get) => {
-                let Some((item, len)) =
-                    multi_get::parse_reply(input, &get.key, get.ends_line, pipeline.later_keys())?
-                else {
-                    return Ok(None);
-                };
-                if let Some(Pending::Get(get)) = &pipeline.pop() {
-                    self.finish_get(get, item.as_ref(), len, now);
-                }
-                return Ok(Some(len));
+            Completion::Got(get, item, size) => {
+                self.metrics.miss_latency.saturating_record(self.now.0.saturating_sub(get.sent.0));
+                self.shared.sizes.note(get.hash, size);
+                let ((waiter, format), item) = (&get.reader, item.as_ref());
+                let was_used =
+                    self.deliver(*waiter, size, |out| format.append(&get.key, item, out));
+                self.count_uses(was_used.into(), item.is_some());
             }
-            Pending::Forward { framing, .. } => *framing,
-            Pending::Ping(_) => Framing::Single,
-        };
-        let Some((reply, len)) = framing.split(input, &self.dispatcher.shared.sentinel)? else {
-            return Ok(None);
-        };
-        if matches!(pipeline.front(), Some(Pending::Ping(_))) && reply != fetch::PONG {
-            return Err(Garbled);
-        }
-        match pipeline.pop() {
-            Some(Pending::Forward { invalidation, waiter, delivery, stats, .. }) => {
-                self.release(invalidation, Some(reply), now);
-                let corrected = stats.and_then(|command| self.finish_stats(command, reply));
-                let (bytes, ending) = delivery.apply(corrected.as_deref().unwrap_or(reply));
-                if let Some(waiter) = waiter {
-                    self.deliver(waiter, reply.len(), now, |out| {
+            Completion::Forwarded(forwarded, reply) => {
+                self.release(forwarded.invalidation, Some(reply));
+                let corrected = forwarded.stats.and_then(|stats| self.finish_stats(stats, reply));
+                let (bytes, ending) =
+                    forwarded.delivery.apply(corrected.as_deref().unwrap_or(reply));
+                if let Some(waiter) = forwarded.waiter {
+                    self.deliver(waiter, reply.len(), |out| {
                         out.extend_from_slice(bytes);
                         ending
                     });
                 }
             }
-            Some(Pending::Ping(Some((waiter, bytes, ending)))) => {
-                self.deliver(waiter, reply.len(), now, |out| {
-                    out.extend_from_slice(&bytes);
-                    ending
-                });
-            }
-            _ => {}
+            Completion::Lost(request) => self.fail(request),
         }
-        Ok(Some(len))
     }
 
-    /// Returns the reply to give instead.
+    #[cold]
+    fn fail(&mut self, request: Pending) {
+        match request {
+            Pending::Fetch(fetch, purpose) => {
+                if let Purpose::Touch(invalidation) = purpose {
+                    self.release(invalidation, None);
+                }
+                fetch.readers.iter().for_each(|(waiter, _)| self.fail_session(*waiter))
+            }
+            Pending::Get(get) => self.fail_session(get.reader.0),
+            Pending::Forward(forwarded) | Pending::Ping(forwarded) => {
+                self.release(forwarded.invalidation, None);
+                forwarded.waiter.into_iter().for_each(|waiter| self.fail_session(waiter));
+            }
+        }
+    }
+
+    fn fail_session(&mut self, Waiter { session: id, slot }: Waiter) {
+        if self.sessions.get(id).is_some_and(|own| slot >= own.progress.replies.first_slot()) {
+            self.sessions.update(id, |session, _| session.fail());
+            self.metrics.add(Counter::DropBackend);
+        }
+    }
+
+    /// Returns the reply to give instead of memcached's, if it has to be corrected.
     #[cold]
     fn finish_stats(&mut self, command: StatsCommand, reply: &[u8]) -> Option<Vec<u8>> {
-        self.publish_statistics();
-        let statistics = &self.dispatcher.shared.statistics;
+        let connections = self.sessions.count(Transport::Tcp);
+        self.statistics.publish([self.reported, &self.metrics.counters], connections);
+        let statistics = &self.shared.statistics;
         if command.has_reset(reply) {
             statistics.reset();
         }
@@ -236,17 +164,17 @@ impl Engine {
             .then(|| stats::rewrite(reply, |name, value| statistics.correct(name, value)))
     }
 
-    /// There is no reply if the connection was lost.
-    fn release(&mut self, invalidation: Invalidation, reply: Option<&[u8]>, now: Timestamp) {
-        let shared = &self.dispatcher.shared;
+    /// Releases what a write has held. There is no reply if the connection was lost.
+    fn release(&mut self, invalidation: Invalidation, reply: Option<&[u8]>) {
+        let shared = self.shared;
         match invalidation {
             Invalidation::None => {}
             Invalidation::Key { hold, hash, change, is_kept } => {
-                // Again, in case a write that was confirmed meanwhile took the mark off.
+                // The key is marked again, since a write that was confirmed meanwhile unmarks it.
                 if change == Change::MarkStale {
                     shared.stale.mark(hash);
                 }
-                // memcached may have evicted the item.
+                // The entry was kept on the assumption that memcached had not evicted the item.
                 if is_kept && reply.is_none_or(|reply| change.may_have_missed(reply)) {
                     shared.table.remove(hash);
                 }
@@ -256,158 +184,115 @@ impl Engine {
             }
             Invalidation::All { pause, delay_seconds, sent } => {
                 if let Some(delay) = delay_seconds {
-                    shared.expect_flush(delay, sent, now);
+                    shared.expect_flush(delay, sent, self.now);
                 }
                 shared.table.resume(pause);
             }
         }
     }
 
-    /// Returns how many of its readers still wanted it.
+    /// Caches a fetch's answer if that is safe, and gives it to its readers. Returns how many of
+    /// them still wanted it.
     fn finish_fetch(
         &mut self,
-        link: LinkId,
         fetch: &Fetch,
+        write_version: Option<WriteVersion>,
         fetched: Fetched<'_>,
         size: usize,
-        now: Timestamp,
     ) -> u64 {
-        let (shared, metrics) = (&*self.dispatcher.shared, &mut self.dispatcher.metrics);
-        metrics
-            .miss_latency
-            .saturating_record_n(now.0.saturating_sub(fetch.sent.0), fetch.readers.len() as u64);
+        let (shared, latency) = (self.shared, self.now.0.saturating_sub(fetch.sent.0));
+        self.metrics.miss_latency.saturating_record_n(latency, fetch.readers.len() as u64);
         let key = Key { bytes: &fetch.key, hash: fetch.hash };
         let mut item = fetched.item();
-        // memcached keeps an item longer only from its second read on, so it has to see that one too.
-        let write_version = (fetch.write_version)
+        // memcached promotes an item only at its second read, so the first is not cached.
+        let write_version = write_version
             .filter(|_| !matches!(fetched, Fetched::FirstRead(_) | Fetched::Failed(_)));
         shared.sizes.note(key.hash, size);
         if item.is_some_and(|item| item.recache.stale) {
             shared.stale.mark(key.hash);
         } else if let Some(write_version) = write_version
-            && shared.fill(key, write_version, item.as_ref(), fetch.sent, now)
+            && shared.fill(key, write_version, item.as_ref(), fetch.sent, self.now)
         {
             shared.stale.unmark(key.hash);
-            metrics.add(Counter::Fills);
+            self.metrics.add(Counter::Fills);
         }
         let mut uses = 0;
         for (waiter, format) in &fetch.readers {
-            let delivered = self.deliver(*waiter, size, now, |out| {
-                if let Fetched::Failed(error) = fetched {
-                    return format.write_failure(key.bytes, error, out);
-                }
-                format.append(key.bytes, item.as_ref(), out)
+            let was_used = self.deliver(*waiter, size, |out| match fetched {
+                Fetched::Failed(error) => format.write_failure(key.bytes, error, out),
+                _ => format.append(key.bytes, item.as_ref(), out),
             });
-            uses += u64::from(delivered);
+            uses += u64::from(was_used);
+            // Only the first `mg` gets the recache token. Later readers see that it is taken.
             if let Some(item) =
-                item.as_mut().filter(|item| item.recache.won && format.is_meta() && delivered)
+                item.as_mut().filter(|item| item.recache.won && format.is_meta() && was_used)
             {
                 item.recache = Recache { taken: true, won: false, ..item.recache };
             }
         }
         if let Some(item) = item.filter(|item| item.recache.won) {
-            self.dispatcher.forward(
-                fetch::return_token(key.bytes, item.cas, &mut self.scratch),
-                link,
-                None,
-                now,
-            );
-            self.dispatcher.metrics.add(Counter::TokensReturned);
+            self.tokens.push((key.bytes.into(), item.cas));
         }
         uses
     }
 
-    #[inline]
-    fn finish_get(&mut self, get: &Get, item: Option<&Item<'_>>, size: usize, now: Timestamp) {
-        self.dispatcher.metrics.miss_latency.saturating_record(now.0.saturating_sub(get.sent.0));
-        self.dispatcher.shared.sizes.note(get.hash, size);
-        let (waiter, format) = &get.reader;
-        let delivered = self.deliver(*waiter, size, now, |out| format.append(&get.key, item, out));
-        self.count_uses(delivered.into(), item.is_some());
-    }
-
-    /// For `stats`: memcached has counted one get, and so many clients have had its answer.
+    /// Corrects `stats`, in which memcached has counted one get however many clients used its answer.
     #[inline]
     fn count_uses(&mut self, uses: u64, found: bool) {
         match (uses, found) {
             (1, _) => {}
-            (0, true) => self.dispatcher.metrics.add(Counter::UnusedFound),
-            (0, false) => self.dispatcher.metrics.add(Counter::UnusedAbsent),
-            (_, true) => self.dispatcher.metrics.add_many(Counter::CoalescedFound, uses - 1),
-            (_, false) => self.dispatcher.metrics.add_many(Counter::CoalescedAbsent, uses - 1),
+            (0, true) => self.metrics.add(Counter::UnusedFound),
+            (0, false) => self.metrics.add(Counter::UnusedAbsent),
+            (_, true) => self.metrics.add_many(Counter::CoalescedFound, uses - 1),
+            (_, false) => self.metrics.add_many(Counter::CoalescedAbsent, uses - 1),
         }
     }
 
-    /// Returns whether the session still wanted the reply.
+    /// Gives a session a reply of `size` bytes, and checks the hits that waited behind it. Returns
+    /// whether the session still wanted the reply.
     #[inline]
     fn deliver(
         &mut self,
         waiter: Waiter,
         size: usize,
-        now: Timestamp,
         write: impl FnOnce(&mut Vec<u8>) -> Ending,
     ) -> bool {
-        let Some(session) = self.sessions.get(waiter.session) else { return false };
-        let Some(expected_size) = session.progress.replies.expected_size(waiter.slot) else {
-            return false;
-        };
-        session.note_reply_size(size);
-        let wanted = size <= expected_size + SMALL || !self.drop_unexpected(waiter);
-        if wanted {
-            self.complete(waiter, now, write);
-        }
-        self.sessions.mark_ready(waiter.session);
-        self.account(waiter.session);
-        wanted
-    }
-
-    /// Gives a session its reply, and checks the hits that waited for it.
-    #[inline(always)]
-    fn complete(
-        &mut self,
-        waiter: Waiter,
-        now: Timestamp,
-        write: impl FnOnce(&mut Vec<u8>) -> Ending,
-    ) {
-        let Some(session) = self.sessions.get(waiter.session) else { return };
-        let (table, metrics) = (&self.dispatcher.shared.table, &mut self.dispatcher.metrics);
-        let replies = &mut session.progress.replies;
-        if replies.output.len() == 0 {
-            session.active_at = now;
-        }
-        replies.complete(write);
-        let hits =
-            if session.transport == Transport::Udp { Counter::UdpHits } else { Counter::TcpHits };
-        let all_passed = replies.release(|check| {
-            let passes = table.write_version(check.hash) == Some(check.write_version)
-                && now.millis() < check.expires;
-            metrics.add(if passes { hits } else { Counter::RepeatedReads });
-            metrics.add_many(Counter::AbsentHits, (passes && check.is_absent).into());
-            passes
+        let (table, metrics, now) = (&self.shared.table, &mut *self.metrics, self.now);
+        let was_used = self.sessions.update(waiter.session, |session, limits| {
+            let expected_size = session.progress.replies.expected_size(waiter.slot)?;
+            session.note_reply(size, now);
+            if size > expected_size + SMALL && drop_unexpected(session, limits, metrics) {
+                return None;
+            }
+            let transport = session.transport();
+            session.complete(write, |check| {
+                let passes = table.write_version(check.hash) == Some(check.write_version)
+                    && now.millis() < check.expires;
+                match passes {
+                    true => metrics.count_hit(transport, check.is_absent),
+                    false => metrics.add(Counter::RepeatedReads),
+                }
+                passes
+            });
+            Some(())
         });
-        if all_passed {
-            session.input.commit(replies.first_slot());
-        } else if !session.repeat_reads() {
-            debug_assert!(false, "only reads run behind an unchecked hit");
-            session.fail();
-        }
+        was_used.flatten().is_some()
     }
+}
 
-    /// Drops a reply that is much larger than expected, if there is no room for it and that does no
-    /// harm. Returns whether it did.
-    #[cold]
-    fn drop_unexpected(&mut self, waiter: Waiter) -> bool {
-        let Some(session) = self.sessions.get(waiter.session) else { return true };
-        if session.progress.replies.backlog() < MAX_BACKLOG && !self.memory.replies_are_full() {
-            return false;
-        } else if session.repeat_reads() {
-            self.dispatcher.metrics.add(Counter::RepeatedReads);
-        } else if session.transport == Transport::Udp && self.memory.replies_are_full() {
-            session.abort();
-            self.dispatcher.metrics.add(Counter::DropMemory);
-        } else {
-            return false;
-        }
-        true
+/// Drops a reply that is much larger than expected, if there is no room for it and dropping it does
+/// no harm. Returns whether it was dropped.
+#[cold]
+fn drop_unexpected(session: &mut Session, limits: Limits, metrics: &mut ThreadMetrics) -> bool {
+    if session.progress.replies.backlog() < MAX_BACKLOG && !limits.replies_are_full {
+        return false;
+    } else if session.repeat_reads() {
+        metrics.add(Counter::RepeatedReads);
+    } else if session.transport() == Transport::Udp && limits.replies_are_full {
+        session.abort();
+        metrics.add(Counter::DropMemory);
+    } else {
+        return false;
     }
+    true
 }

@@ -1,18 +1,36 @@
 //! The engine's interface for datagrams.
 
 use std::net::IpAddr;
-use std::time::Duration;
 
-use super::dispatch::Caller;
-use super::memory::SMALL;
-use super::{Cached, Counter, Engine, SessionId, Timestamp, Transport};
+use bytes::BufMut;
+
+use super::Engine;
+use super::buffer::SMALL;
+use super::dispatch::{Caller, Destination, Ran, Reply};
+use super::ids::{SessionId, Transport};
+use super::metrics::Counter;
+use super::sessions::{Sessions, Wait};
+use super::time::Timestamp;
 use crate::cache::Key;
 use crate::protocol::{Decoder, Effect, Forward, ReplyFormat, Request, udp};
 
-/// Datagrams that may wait for memcached. Beyond that, only those that hit are served.
-pub const MAX_WAITING: usize = 2048;
-/// A datagram that has made no progress for this long is dropped; its client has given up.
-const TIMEOUT: Duration = Duration::from_secs(2);
+/// A datagram whose only request is a `get` or `gets` of one key.
+#[derive(Clone, Copy)]
+pub struct DatagramRead<'a> {
+    pub request_id: u16,
+    pub key: Key<'a>,
+    pub cas: bool,
+}
+
+/// What became of a [`DatagramRead`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Served {
+    /// The frame holds a reply of this length.
+    InFrame(usize),
+    /// The reply will come from this session. The frame has not been written to.
+    Later(SessionId),
+    Dropped,
+}
 
 /// How far [`Engine::drain_datagrams`] got.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,73 +40,110 @@ pub enum Drained {
     Blocked,
 }
 
-impl Engine {
-    /// What is cached, for an event loop that writes the reply in place. The caller counts the hit.
+/// A frame as the destination of a reply. A session is opened only if the reply cannot go there.
+struct Frame<'a> {
+    room: &'a mut [u8],
+    request_id: u16,
+    sessions: &'a mut Sessions,
+    served: Served,
+}
+
+impl Destination for Frame<'_> {
     #[inline(always)]
-    pub fn look_up(&mut self, key: Key<'_>, format: &ReplyFormat, now: Timestamp) -> Cached<'_> {
-        self.dispatcher.look_up(key, format, now)
+    fn transport(&self) -> Transport {
+        Transport::Udp
     }
 
-    /// Starts on a datagram whose only request [`Engine::look_up`] has missed.
     #[inline(always)]
-    pub fn datagram_missed(
+    fn admits_large_reply(&self) -> bool {
+        self.sessions.limits().admits_large_reply(false)
+    }
+
+    #[inline(always)]
+    fn write_now(&mut self, Reply { key, format, item }: Reply<'_>) -> bool {
+        let longest = udp::CHUNK - ReplyFormat::CLASSIC_OVERHEAD - key.len();
+        if item.is_some_and(|item| item.value.len() > longest) {
+            return false;
+        }
+        let mut rest = &mut *self.room;
+        rest.put_slice(&udp::header(self.request_id, 0, 1));
+        format.write(key, item, &mut rest);
+        let left = rest.len();
+        self.served = Served::InFrame(self.room.len() - left);
+        true
+    }
+
+    #[inline(always)]
+    fn with_session(
         &mut self,
-        request_id: u16,
-        key: Key<'_>,
-        format: ReplyFormat,
+        run: impl FnOnce(&mut Caller<'_>) -> Result<Ran, Wait>,
+    ) -> Result<Ran, Wait> {
+        let id = self.sessions.open_datagram(self.request_id).ok_or(Wait::ReplyMemory)?;
+        let ran = self.sessions.attend(id, |session, limits| {
+            run(&mut Caller::new(id, &mut session.progress, &session.input, limits))
+        });
+        match ran {
+            Some(Ok(_)) => self.served = Served::Later(id),
+            _ => self.sessions.close(id),
+        }
+        ran.unwrap_or(Err(Wait::ReplyMemory))
+    }
+}
+
+impl Engine {
+    /// Serves a read for an event loop that has a frame for the reply. `room` is the frame from
+    /// where its UDP payload starts, and must be able to hold a full datagram.
+    #[inline(always)]
+    pub fn datagram_read(
+        &mut self,
+        DatagramRead { request_id, key, cas }: DatagramRead<'_>,
+        room: &mut [u8],
+        peer: impl FnOnce() -> IpAddr,
         now: Timestamp,
-    ) -> Option<SessionId> {
-        let may_ask = self.sessions.count(Transport::Udp) < MAX_WAITING;
-        let (id, session) = self.sessions.open(Transport::Udp, now);
-        session.request_id = request_id;
-        let is_gets = matches!(format, ReplyFormat::Classic { cas: true, .. });
-        let len = udp::HEADER + b"get \r\n".len() + usize::from(is_gets) + key.bytes.len();
-        self.dispatcher.metrics.add_many(Counter::BytesRead, len as u64);
-        let may_ask_large = self.memory.admits_large_reply(session);
-        let mut caller = Caller {
-            id,
-            progress: &mut session.progress,
-            may_ask,
-            may_ask_large,
-            may_hit_early: false,
-        };
-        if self.dispatcher.miss(key, format, &mut caller, now).is_err() {
-            self.sessions.close(id);
-            self.dispatcher.metrics.add(Counter::DropOverload);
-            return None;
+    ) -> Served {
+        let request_len = udp::HEADER + b"get \r\n".len() + usize::from(cas) + key.bytes.len();
+        self.metrics.add_many(Counter::BytesRead, request_len as u64);
+        let (mut dispatcher, sessions, _) = self.split(now);
+        let mut frame = Frame { room, request_id, sessions, served: Served::Dropped };
+        let ran = dispatcher.read(key, ReplyFormat::Classic { cas, last: true }, &mut frame);
+        let served = frame.served;
+        if ran.is_err() {
+            self.metrics.add(Counter::DropOverload);
+        } else if let Served::InFrame(len) = served {
+            if !self.shared.limiter.may_send(peer, len, now) {
+                self.metrics.add(Counter::DropReplyLimit);
+                return Served::Dropped;
+            }
+            self.metrics.add_many(Counter::BytesWritten, len as u64);
         }
-        if session.progress.replies.expected_bytes() > 0 {
-            self.memory.record(session);
-        }
-        Some(id)
+        served
     }
 
     /// Starts on any datagram, and returns its session unless it was dropped.
     pub fn datagram_received(&mut self, datagram: &[u8], now: Timestamp) -> Option<SessionId> {
-        self.dispatcher.metrics.add_many(Counter::BytesRead, datagram.len() as u64);
+        self.metrics.add_many(Counter::BytesRead, datagram.len() as u64);
         let Some((request_id, commands)) = udp::parse_request(datagram) else {
-            self.dispatcher.metrics.add(Counter::DropMalformed);
+            self.metrics.add(Counter::DropMalformed);
             return None;
         };
-        if self.sessions.count(Transport::Udp) >= 2 * MAX_WAITING
-            || (commands.len() > SMALL && self.memory.requests_are_full())
-        {
-            self.dispatcher.metrics.add(Counter::DropOverload);
+        let (mut dispatcher, sessions, scratch) = self.split(now);
+        let has_room = commands.len() <= SMALL || !sessions.memory().requests_are_full();
+        let Some(id) = has_room.then(|| sessions.open_datagram(request_id)).flatten() else {
+            self.metrics.add(Counter::DropOverload);
             return None;
-        }
-        let (id, session) = self.sessions.open(Transport::Udp, now);
-        session.request_id = request_id;
-        session.input.receive(commands);
-        // At once, so that its writes take their holds before the next datagram is looked at.
-        self.advance(id, now);
-        self.sessions.mark_ready(id);
+        };
+        // It runs at once, so that its writes take their holds before the next datagram is served.
+        sessions.update(id, |session, limits| {
+            session.receive(commands);
+            dispatcher.run_session(id, session, limits, scratch);
+        });
         Some(id)
     }
 
     /// Takes note of a broadcast or multicast datagram, of which memcached has its own copy.
     pub fn datagram_overheard(&mut self, datagram: &[u8], now: Timestamp) {
         let Some((_, mut commands)) = udp::parse_request(datagram) else { return };
-        let (shared, mut decoder) = (&self.dispatcher.shared, Decoder::default());
+        let (shared, mut decoder) = (&self.shared, Decoder::default());
         while let Some((used, request)) =
             decoder.decode(commands, shared.dialect(), &mut self.scratch)
         {
@@ -106,7 +161,7 @@ impl Engine {
     }
 
     /// Gives `send` each datagram that is ready for `peer`, as header and body, until it returns
-    /// false for want of room. A session that has nothing more to say is closed.
+    /// false for want of room. A session that has nothing more to send is closed.
     #[inline]
     pub fn drain_datagrams(
         &mut self,
@@ -115,53 +170,28 @@ impl Engine {
         now: Timestamp,
         mut send: impl FnMut([&[u8]; 2]) -> bool,
     ) -> Drained {
-        let Some(session) = self.sessions.get(id) else { return Drained::All };
-        let replies = &mut session.progress.replies;
         let mut drained = Drained::All;
-        while let Some(messages) = &mut replies.messages
-            && let Some(&len) = messages.front()
-        {
-            let start = session.sequence * udp::CHUNK;
-            let end = len.min(start + udp::CHUNK);
-            let header = udp::header(session.request_id, session.sequence, len);
-            if !self.dispatcher.shared.limiter.may_send(&peer, udp::HEADER + end - start, now) {
-                self.dispatcher.metrics.add(Counter::DropReplyLimit);
-                self.close(id);
-                return Drained::All;
+        let is_finished = self.sessions.attend(id, |session, _| {
+            while let Some((header, body)) = session.progress.replies.next_datagram() {
+                let len = header.len() + body.len();
+                if !self.shared.limiter.may_send(&peer, len, now) {
+                    self.metrics.add(Counter::DropReplyLimit);
+                    return true;
+                } else if !send([&header, body]) {
+                    drained = Drained::Blocked;
+                    break;
+                }
+                self.metrics.add_many(Counter::BytesWritten, len as u64);
+                session.progress.replies.pass_datagram();
+                session.active_at = now;
             }
-            if !send([&header, &replies.output.bytes()[start..end]]) {
-                drained = Drained::Blocked;
-                break;
-            }
-            self.dispatcher
-                .metrics
-                .add_many(Counter::BytesWritten, (udp::HEADER + end - start) as u64);
-            (session.sequence, session.active_at) = (session.sequence + 1, now);
-            if end == len {
-                messages.pop_front();
-                replies.output.consume(len);
-                session.sequence = 0;
-            }
-        }
-        if session.is_finished() {
+            session.is_finished()
+        });
+        if is_finished == Some(true) {
             self.close(id);
-            return drained;
+        } else if drained == Drained::Blocked {
+            self.wake(id);
         }
-        self.memory.record(session);
-        let can_go_on = !session.needs_input
-            && session.may_run(self.memory.allowance())
-            && session.progress.replies.awaited() == 0;
-        if drained == Drained::Blocked || can_go_on {
-            self.sessions.mark_ready(id);
-        }
-        self.wake_waiting();
         drained
-    }
-
-    pub(super) fn expire_datagrams(&mut self, now: Timestamp) {
-        let late =
-            self.sessions.select(Transport::Udp, |session| now.since(session.active_at) > TIMEOUT);
-        self.dispatcher.metrics.add_many(Counter::DropTimeout, late.len() as u64);
-        late.into_iter().for_each(|id| self.close(id));
     }
 }

@@ -1,12 +1,10 @@
 //! What an entry stands for, what may become one, and for how long it lives.
 
 use super::eviction::{GENERATIONS, item_size};
-use super::{Shared, Timestamp};
+use super::shared::Shared;
+use super::time::{CLOCK_SLACK_MS, Timestamp};
 use crate::cache::{Extent, Hold, Key, MAX_VALUE, Meta, WriteVersion};
 use crate::protocol::{Change, Item, Recache, ReplyFormat, Ttl};
-
-/// memcached's clock ticks once a second and may skip a tick.
-pub const CLOCK_SLACK_MS: u64 = 2000;
 
 // An entry's marks.
 const NEVER_EXPIRES: u16 = 1;
@@ -24,14 +22,14 @@ pub enum Cached<'a> {
     /// `None` if memcached is known to have no such item.
     Hit(Option<Item<'a>>),
     /// The value is in the log, and has yet to be read.
-    Large(Meta, Extent),
+    Large(Extent),
     Miss,
 }
 
 impl<'a> Cached<'a> {
     /// Reads an entry for a client that wants this format.
     #[inline(always)]
-    pub(super) fn of(meta: Meta, value: &'a [u8], format: &ReplyFormat) -> Self {
+    pub fn of(meta: Meta, value: &'a [u8], format: &ReplyFormat) -> Self {
         if meta.marks & ABSENT != 0 {
             Self::Hit(None)
         } else if (meta.marks & NEVER_EXPIRES == 0 && format.wants_ttl())
@@ -39,7 +37,7 @@ impl<'a> Cached<'a> {
         {
             Self::Miss
         } else if meta.marks & LARGE != 0 {
-            Extent::from_bytes(value).map_or(Self::Miss, |extent| Self::Large(meta, extent))
+            Extent::from_bytes(value).map_or(Self::Miss, Self::Large)
         } else {
             Self::Hit(Some(item(meta, value)))
         }

@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use super::Timestamp;
+use super::time::Timestamp;
 use crate::cache::{MAX_LARGE_VALUE, Table};
 use crate::protocol::MAX_KEY;
 

@@ -4,6 +4,8 @@ use std::ops::{AddAssign, Index};
 
 use hdrhistogram::Histogram;
 
+use super::ids::Transport;
+
 /// Samples of keys kept between two reports.
 const MAX_SAMPLES: usize = 2000;
 
@@ -154,6 +156,19 @@ impl ThreadMetrics {
     #[inline]
     pub fn add_many(&mut self, counter: Counter, count: u64) {
         self.counters.0[counter as usize] += count;
+    }
+
+    #[inline(always)]
+    pub(super) fn count_hit(&mut self, transport: Transport, is_absent: bool) {
+        self.add(if transport == Transport::Udp { Counter::UdpHits } else { Counter::TcpHits });
+        if is_absent {
+            self.add(Counter::AbsentHits);
+        }
+    }
+
+    #[inline]
+    pub(super) fn count_miss(&mut self, transport: Transport) {
+        self.add(if transport == Transport::Udp { Counter::UdpMisses } else { Counter::TcpMisses });
     }
 
     #[inline]

@@ -1,37 +1,54 @@
 //! What to do with a request: answer it from the cache, fetch it, or hold its key and forward it.
 //!
-//! Each worker and relay thread has one [`Engine`] and its [`Link`]s to memcached; all share one
-//! [`Shared`]. There are no sockets and no clock here. The event loop feeds in clients' bytes and
-//! memcached's, with the time, and carries away what is left in the buffers. A connection or a
-//! datagram is a *session*.
+//! Each worker and relay thread has one [`Engine`], and all of them share one [`Shared`]. There are
+//! no sockets and no clock here. A client's connection, or one datagram, is called a *session*. A
+//! connection to memcached is called a *backend connection*.
 //!
-//! Invariants:
+//! # The order of calls
+//!
+//! An event loop repeats these steps, and passes the time to each.
+//!
+//! 1. **Give it what has arrived.** Clients' bytes go to [`Engine::stream_received`] or
+//!    [`Engine::datagram_received`], and memcached's to [`Engine::backend_received`]. A loop that
+//!    can reply on the spot calls [`Engine::stream_received_now`] or [`Engine::datagram_read`].
+//! 2. **Serve the sessions that have news.** [`Engine::next_ready`] runs one's requests and returns
+//!    it. For a connection, send [`Engine::stream_output`], report that to [`Engine::stream_sent`],
+//!    and do what [`Engine::stream_needs`] says. For a datagram, call [`Engine::drain_datagrams`].
+//! 3. **Call [`Engine::tick`]** if a tenth of a second has passed.
+//! 4. **Serve each [`Engine::backend`]:** connect, send and half-close as its `should_*` methods
+//!    say. Report a failure to [`Engine::backend_closed`] or [`Engine::backend_refused`].
+//! 5. **Sleep,** unless [`Engine::ready`] is above zero.
+//!
+//! # The parts
+//!
+//! `sessions` owns the clients' buffers and `backend` the connections to memcached. Neither knows
+//! the other. `dispatch` takes a request from a session to the table or to a backend connection,
+//! and `completion` takes memcached's answer back to the table and the session.
+//!
+//! # Invariants
+//!
 //! - A write holds its key from before it is sent until memcached has answered it, or else the
 //!   table is paused until memcached can no longer apply it.
-//! - A session's requests take effect, and its replies leave, in order. Those at memcached are on
-//!   one link at a time; `replies` says how hits keep their place among them.
-//! - Memory is bounded by making sessions wait (`memory`), and no regular work visits every connection.
-//! - An entry says what memcached would, or that it has no such item (`entries`).
-//! - Nothing is cached while a link is unhealthy.
+//! - A session's requests take effect, and its replies leave, in order. The requests that it has at
+//!   memcached are all on one backend connection.
+//! - Memory is bounded by making sessions wait, and no regular work visits every connection.
+//! - An entry says what memcached would say, which may be that it has no such item.
+//! - Nothing is cached while a backend connection is unhealthy.
 
 mod admission;
+mod backend;
 mod buffer;
 mod completion;
 mod datagram;
 mod dispatch;
 mod entries;
 mod eviction;
-mod input;
-mod link;
-mod memory;
+mod ids;
 mod metrics;
-mod multi_get;
 mod no_cache;
-mod pipeline;
-mod replies;
+mod prefetch;
 mod reply_limiter;
-mod session;
-mod session_table;
+mod sessions;
 mod shared;
 mod size_hints;
 mod stale;
@@ -39,224 +56,179 @@ mod statistics;
 mod stream;
 #[cfg(test)]
 mod tests;
-mod timers;
+mod time;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-pub use datagram::Drained;
-pub use entries::Cached;
+pub use backend::BackendConnection;
+pub use datagram::{DatagramRead, Drained, Served};
 pub use eviction::{MemoryReport, SlabClass};
-pub use link::Link;
-pub use metrics::TOTALS;
-pub use metrics::{Counter, ThreadMetrics};
-pub use pipeline::LinkId;
+pub use ids::{BackendId, BySession, SessionId, Transport};
+pub use metrics::{Counter, TOTALS, ThreadMetrics};
 pub use reply_limiter::ReplyLimiter;
-pub use session::Transport;
-pub use session_table::{BySession, SessionId};
-pub use shared::{Shared, Timestamp};
+pub use shared::Shared;
 pub use stream::StreamInterest;
+pub use time::Timestamp;
 
-use crate::protocol::{Request, Scratch};
-use dispatch::{Caller, Dispatcher, Wait};
-use memory::Memory;
-use session::{Session, State};
-use session_table::SessionTable;
+use crate::protocol::Scratch;
+use backend::Backends;
+use dispatch::{DispatchState, Dispatcher};
+use metrics::Counters;
+use prefetch::Prefetcher;
+use sessions::Sessions;
 use statistics::ThreadStatistics;
-use timers::Timers;
 
 /// One thread's requests in progress.
 pub struct Engine {
-    dispatcher: Dispatcher,
-    sessions: SessionTable,
-    memory: Memory,
-    timers: Timers,
+    shared: Arc<Shared>,
+    sessions: Sessions,
+    backends: Backends,
+    dispatch: DispatchState,
+    prefetcher: Prefetcher,
     scratch: Scratch,
-    /// For a hit that goes straight to its connection.
-    reply: Vec<u8>,
-    /// For each link, the connections that wait for room in its pipeline.
-    blocked: [VecDeque<SessionId>; LinkId::ALL.len()],
-    /// The key whose set was last asked to be loaded.
-    prefetching: Option<u64>,
-    /// The latest time that it was given.
-    now: Timestamp,
+    metrics: ThreadMetrics,
+    /// The sum of the counts that have been reported, and so taken out of `metrics`.
+    reported: Counters,
     statistics: Arc<ThreadStatistics>,
 }
 
 impl Engine {
+    /// The table is paused until memcached has answered on this engine's main connection.
     pub fn new(shared: Arc<Shared>) -> Self {
-        let mut memory = Memory::default();
-        memory.limit = shared.buffer_limit();
+        Self::with_backends(Backends::new(&shared, BackendConnection::new), shared)
+    }
+
+    /// An engine for a simulated memcached, which is connected and healthy from the start.
+    pub fn connected(shared: Arc<Shared>) -> Self {
+        Self::with_backends(Backends::new(&shared, BackendConnection::connected), shared)
+    }
+
+    fn with_backends(backends: Backends, shared: Arc<Shared>) -> Self {
         Self {
-            statistics: shared.statistics.add_thread(),
-            dispatcher: Dispatcher::new(shared),
-            sessions: SessionTable::default(),
-            memory,
-            timers: Timers::default(),
+            sessions: Sessions::new(shared.buffer_limit()),
+            backends,
+            dispatch: DispatchState::default(),
+            prefetcher: Prefetcher::default(),
             scratch: Scratch::default(),
-            reply: Vec::new(),
-            blocked: Default::default(),
-            prefetching: None,
-            now: Timestamp::default(),
+            metrics: ThreadMetrics::default(),
+            reported: Counters::default(),
+            statistics: shared.statistics.add_thread(),
+            shared,
         }
+    }
+
+    /// Borrows what it takes to run requests, apart from the sessions whose requests they are.
+    #[inline(always)]
+    fn split(&mut self, now: Timestamp) -> (Dispatcher<'_>, &mut Sessions, &mut Scratch) {
+        let Self { shared, sessions, backends, dispatch, scratch, metrics, reported, .. } = self;
+        sessions.set_time(now);
+        (
+            Dispatcher { shared, backends, state: dispatch, metrics, reported, now },
+            sessions,
+            scratch,
+        )
     }
 
     #[inline]
     pub fn shared(&self) -> &Arc<Shared> {
-        &self.dispatcher.shared
+        &self.shared
+    }
+
+    #[inline]
+    pub fn backend(&mut self, id: BackendId) -> &mut BackendConnection {
+        self.backends.get(id)
+    }
+
+    /// Whether a backend connection is waiting to be opened, so that the thread must not sleep long.
+    #[inline]
+    pub fn is_reconnecting(&self) -> bool {
+        self.backends.is_reconnecting()
+    }
+
+    /// Whether the backend connections may be read. They may not while clients leave too much unread.
+    #[inline]
+    pub fn accepts_replies(&self) -> bool {
+        !self.sessions.memory().output_is_full()
     }
 
     #[inline]
     pub fn metrics(&mut self) -> &mut ThreadMetrics {
-        &mut self.dispatcher.metrics
+        &mut self.metrics
     }
 
     /// Hands the metrics since the last report to `send`, which gives them back if it cannot take them.
     pub fn report_metrics(&mut self, send: impl FnOnce(ThreadMetrics) -> Option<ThreadMetrics>) {
-        let counters = self.dispatcher.metrics.counters;
-        match send(std::mem::take(&mut self.dispatcher.metrics)) {
-            Some(unsent) => self.dispatcher.metrics = unsent,
-            None => self.dispatcher.reported += counters,
+        let counters = self.metrics.counters;
+        match send(std::mem::take(&mut self.metrics)) {
+            Some(unsent) => self.metrics = unsent,
+            None => self.reported += counters,
         }
     }
 
     /// Makes this thread's counts so far show in the reply to `stats`, whichever thread gives it.
     #[inline]
     pub fn publish_statistics(&self) {
-        let counts = [&self.dispatcher.reported, &self.dispatcher.metrics.counters];
+        let counts = [&self.reported, &self.metrics.counters];
         self.statistics.publish(counts, self.sessions.count(Transport::Tcp));
     }
 
     /// Lets a test say whether the next misses bypass the cache, as they do while it thrashes.
     #[cfg(any(test, feature = "internals"))]
     pub fn bypass_cache(&mut self, is_on: bool, misses: u32) {
-        self.dispatcher.bypass.force(is_on, misses);
+        self.dispatch.bypass.force(is_on, misses);
     }
 
-    /// Sessions that are open, and the bytes that they hold.
+    /// The number of open sessions, and the bytes that they hold.
     pub fn load(&self) -> (usize, usize) {
-        (self.sessions.len(), self.memory.used.total)
+        let open = self.sessions.count(Transport::Tcp) + self.sessions.count(Transport::Udp);
+        (open, self.sessions.memory().total())
     }
 
-    /// How many times [`Engine::next_ready`] has something to give.
+    /// How many times [`Engine::next_ready`] has to be called to reach every session that has news.
     pub fn ready(&self) -> usize {
         self.sessions.ready()
     }
 
-    /// Moves on a session that has news, and returns it so that its output can be collected.
+    /// Runs the requests of a session that has news, and returns it so that its output can be sent.
+    /// Returns `None` for a session that has been closed meanwhile.
     #[inline]
     pub fn next_ready(&mut self, now: Timestamp) -> Option<(SessionId, Transport)> {
-        let id = self.sessions.pop_ready()?;
-        let session @ &mut Session { transport, needs_input, .. } = self.sessions.get(id)?;
-        self.now = now;
-        if std::mem::take(&mut session.was_read) {
-            session.active_at = now;
-            self.advance(id, now);
-            self.pause_input_if_full(id);
-        } else if transport == Transport::Tcp || !needs_input {
-            // A datagram gets no more input.
-            self.advance(id, now);
-        }
-        Some((id, transport))
+        self.prefetcher.finish(&self.shared.table);
+        let (mut dispatcher, sessions, scratch) = self.split(now);
+        sessions.attend_next(|id, session, limits| {
+            dispatcher.run_session(id, session, limits, scratch);
+            (id, session.transport())
+        })
     }
 
     /// Has [`Engine::next_ready`] return a session although it has no news.
     pub fn wake(&mut self, id: SessionId) {
-        self.sessions.mark_ready(id);
+        self.sessions.wake(id);
     }
 
     /// Ends a session. Its writes in flight still complete and release their holds.
     #[inline]
     pub fn close(&mut self, id: SessionId) {
-        let Some(session) = self.sessions.get(id) else { return };
-        self.memory.forget(id, session);
-        self.timers.cancel(id, session);
         self.sessions.close(id);
-        self.wake_waiting();
     }
 
-    /// Drops all that a session has, and has the event loop close it.
-    fn abort(&mut self, id: SessionId) {
-        self.sessions.get(id).into_iter().for_each(Session::abort);
-        self.sessions.mark_ready(id);
-        self.account(id);
-    }
-
-    /// Runs as many of a session's requests as its limits allow.
-    fn advance(&mut self, id: SessionId, now: Timestamp) {
-        let overloaded = self.sessions.count(Transport::Udp) > datagram::MAX_WAITING;
-        let Some(session) = self.sessions.get(id) else { return };
-        let (dialect, allowance) = (self.dispatcher.shared.dialect(), self.memory.allowance());
-        let is_udp = session.transport == Transport::Udp;
-        session.needs_input = false;
-        let may_ask = !(overloaded && is_udp);
-        while session.may_run(allowance) {
-            if session.input.decoder.is_in_retrieval()
-                && !session.is_abandoned
-                && multi_get::run_keys(
-                    &mut self.dispatcher,
-                    &self.memory,
-                    (id, session),
-                    may_ask,
-                    now,
-                )
-            {
-                continue;
-            }
-            let (mut decoder, input) = (session.input.decoder, session.input.unread());
-            let Some((used, request)) = decoder.decode(input, dialect, &mut self.scratch) else {
-                (session.input.decoder, session.needs_input) = (decoder, true);
-                break;
-            };
-            if session.is_abandoned && matches!(request, Request::Read(..) | Request::Tunnel(..)) {
-                session.input.advance(used, decoder);
-                continue;
-            }
-            let mut caller = Caller {
-                id,
-                may_ask,
-                may_ask_large: self.memory.admits_large_reply(session),
-                may_hit_early: !session.input.is_repeating(),
-                progress: &mut session.progress,
-            };
-            match self.dispatcher.run(request, used <= input.len(), &mut caller, now) {
-                Ok(ran) => session.note_run(ran),
-                Err(Wait::Replies) => break,
-                Err(_) if is_udp => {
-                    self.dispatcher.metrics.add(Counter::DropOverload);
-                    session.abort();
-                    break;
-                }
-                Err(Wait::Pipeline(link)) => {
-                    session.progress.state = State::Blocked;
-                    self.sessions.enqueue(&mut self.blocked[link.index()], id);
-                    break;
-                }
-                Err(Wait::Memory) => {
-                    self.wait_for_memory(id);
-                    break;
-                }
-            }
-            session.input.advance(used, decoder);
-        }
-        self.account(id);
-    }
-
-    /// Minds the timeouts and gives back memory. To be called about ten times a second.
+    /// Runs the timeouts and gives back spare memory. To be called about ten times a second.
     pub fn tick(&mut self, now: Timestamp) {
-        (self.now, self.memory.limit) = (now, self.shared().buffer_limit());
-        self.expire_datagrams(now);
-        self.run_timers(now);
-        self.wake_waiting();
-        self.sessions.shrink();
-        self.dispatcher.pipelines.iter_mut().for_each(pipeline::Pipeline::shrink);
+        self.tick_sessions(now);
+        self.backends.tick(self.accepts_replies(), now);
+    }
+
+    /// The part of [`Engine::tick`] that suits a simulated memcached, which needs no pings.
+    pub fn tick_sessions(&mut self, now: Timestamp) {
+        let (buffer_limit, idle_timeout) = (self.shared.buffer_limit(), self.shared.idle_timeout());
+        self.sessions.tick(buffer_limit, idle_timeout, &mut self.metrics, now);
     }
 }
 
 #[cfg(feature = "internals")]
 pub mod internals {
-    pub use super::{
-        Cached, Counter, Engine, Link, LinkId, ReplyLimiter, SessionId, Shared, ThreadMetrics,
-        Timestamp, Transport as SessionTransport,
-    };
+    pub use super::datagram::{DatagramRead, Served};
+    pub use super::ids::{BackendId, SessionId, Transport as SessionTransport};
+    pub use super::metrics::{Counter, ThreadMetrics};
+    pub use super::{Engine, reply_limiter::ReplyLimiter, shared::Shared, time::Timestamp};
 }

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::Timestamp;
+use super::time::Timestamp;
 
 const BUCKETS: usize = 1 << 16;
 const SECOND: u64 = 1_000_000_000;

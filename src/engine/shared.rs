@@ -6,43 +6,18 @@ use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use super::admission::LargeValues;
-use super::entries::CLOCK_SLACK_MS;
 use super::eviction::{Eviction, MemoryReport};
 use super::no_cache::NoCacheWindows;
 use super::reply_limiter::ReplyLimiter;
 use super::size_hints::SizeHints;
 use super::stale::StaleMarks;
 use super::statistics::Statistics;
+use super::time::{CLOCK_SLACK_MS, Timestamp};
 use crate::cache::{MAX_LARGE_VALUE, MAX_VALUE, Table};
 use crate::protocol::{AtomicDialect, Dialect, MAX_RELATIVE_EXPTIME, Sentinel};
 
 /// For one thread's requests, and again for its replies, unless items are very large.
 const BUFFER_LIMIT: usize = 48 << 20;
-
-/// Nanoseconds since the appliance started.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Timestamp(pub u64);
-
-impl Timestamp {
-    #[inline]
-    pub fn millis(self) -> u64 {
-        self.0 / 1_000_000
-    }
-
-    #[inline]
-    pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0))
-    }
-}
-
-impl std::ops::Add<Duration> for Timestamp {
-    type Output = Self;
-
-    #[inline]
-    fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(duration.as_nanos() as u64))
-    }
-}
 
 /// What decides whether memcached counts as down.
 #[derive(Default)]

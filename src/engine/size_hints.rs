@@ -3,7 +3,7 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use super::memory::SMALL;
+use super::buffer::SMALL;
 
 const SLOTS: usize = 1 << 16;
 

@@ -1,10 +1,13 @@
-//! The engine's interface for connections.
+//! The engine's interface for clients' connections.
 
-use super::dispatch::{Caller, Ran};
-use super::memory::SMALL;
-use super::session::{Session, State};
-use super::{Cached, Counter, Engine, SessionId, Timestamp, Transport};
-use crate::protocol::{Decoder, Ending, ReplyFormat, likely_key, lone_get, lone_get_reply};
+use super::Engine;
+use super::dispatch::{Caller, Destination, Ran, Reply};
+use super::ids::{SessionId, Transport};
+use super::metrics::Counter;
+use super::sessions::{State, Wait};
+use super::time::Timestamp;
+use crate::cache::MAX_VALUE;
+use crate::protocol::{Decoder, Ending, ReplyFormat, lone_get, lone_get_reply};
 
 /// What a connection needs of its event loop, besides having its output sent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,47 +20,104 @@ pub struct StreamInterest {
     pub is_settled: bool,
 }
 
+/// The socket of a client that is owed nothing, as the destination of the reply to a lone `get`.
+struct Socket<'a, W> {
+    caller: Caller<'a>,
+    buffer: &'a mut Vec<u8>,
+    /// Takes a reply in parts, and returns how many of their bytes it had room for.
+    write: W,
+    written: usize,
+}
+
+impl<W: FnMut(&[&[u8]]) -> usize> Destination for Socket<'_, W> {
+    #[inline(always)]
+    fn transport(&self) -> Transport {
+        Transport::Tcp
+    }
+
+    #[inline(always)]
+    fn admits_large_reply(&self) -> bool {
+        self.caller.admits_large_reply()
+    }
+
+    #[inline(always)]
+    fn write_now(&mut self, Reply { key, format, item }: Reply<'_>) -> bool {
+        self.buffer.clear();
+        let parts: &[&[u8]] = match item {
+            Some(item) if item.value.len() > MAX_VALUE => {
+                &lone_get_reply(key, item, format.wants_cas(), self.buffer)
+            }
+            _ => {
+                format.write(key, item, self.buffer);
+                &[self.buffer]
+            }
+        };
+        self.written = (self.write)(parts);
+        if self.written < parts.iter().map(|part| part.len()).sum() {
+            self.caller.progress.replies.push(|out| append_rest(parts, self.written, out));
+        }
+        true
+    }
+
+    #[inline(always)]
+    fn with_session(
+        &mut self,
+        run: impl FnOnce(&mut Caller<'_>) -> Result<Ran, Wait>,
+    ) -> Result<Ran, Wait> {
+        run(&mut self.caller)
+    }
+}
+
+/// Appends all but the first `skipped` bytes of `parts`.
+#[cold]
+fn append_rest(parts: &[&[u8]], mut skipped: usize, out: &mut Vec<u8>) -> Ending {
+    out.reserve(parts.iter().map(|part| part.len()).sum::<usize>() - skipped);
+    for part in parts {
+        let (done, rest) = part.split_at(skipped.min(part.len()));
+        skipped -= done.len();
+        out.extend_from_slice(rest);
+    }
+    Ending::Flush
+}
+
 impl Engine {
     pub fn open_stream(&mut self) -> SessionId {
         self.resume_stream(Decoder::default())
     }
 
     /// Ends a session that is between requests and is owed nothing, so that another thread's engine
-    /// can resume it. Returns all that there is to know of it, or `None` if it is busy.
+    /// can resume it. Returns the state that the other engine needs, or `None` if the session is busy.
     pub fn suspend_stream(&mut self, id: SessionId) -> Option<Decoder> {
         let session = self.sessions.get(id)?;
-        let is_free = session.is_settled() && session.input.is_empty() && !session.input_ended;
+        let is_free = session.is_settled() && session.input.is_empty() && !session.input.has_ended;
         let decoder = is_free.then_some(session.input.decoder)?;
         self.close(id);
         Some(decoder)
     }
 
-    /// The bytes, in two parts, that would have memcached answer what a client is still owed.
-    /// `None` if that would run a write again, or if some output has yet to be taken.
+    pub fn resume_stream(&mut self, decoder: Decoder) -> SessionId {
+        let id = self.sessions.open_stream(decoder);
+        if self.shared.backend_is_down() {
+            self.sessions.update(id, |session, _| session.abort());
+        }
+        id
+    }
+
+    /// The bytes, in two parts, that would make memcached answer what a client is still owed.
+    /// Returns `None` if they would run a write again, or if some output has yet to be taken.
     #[inline]
-    pub fn stream_unanswered(&mut self, id: SessionId) -> Option<[&[u8]; 2]> {
+    pub fn stream_unanswered(&self, id: SessionId) -> Option<[&[u8]; 2]> {
         let session = self.sessions.get(id)?;
-        let (replies, state) = (&session.progress.replies, &session.progress.state);
-        if replies.output.len() > 0 || !matches!(state, State::Running | State::Blocked) {
+        let replies = &session.progress.replies;
+        if replies.output.len() > 0 || !session.takes_requests() {
             return None;
         }
         session.input.rest_from((!replies.is_empty()).then(|| replies.first_slot()))
     }
 
-    pub fn resume_stream(&mut self, decoder: Decoder) -> SessionId {
-        let (id, session) = self.sessions.open(Transport::Tcp, self.now);
-        session.input.decoder = decoder;
-        self.timers.watch_idling(id, session, self.now);
-        if self.dispatcher.shared.backend_is_down() {
-            self.abort(id);
-        }
-        id
-    }
-
     /// Says that a client can read no more. Its writes still run, and its reads are skipped.
     pub fn abandon_stream(&mut self, id: SessionId) {
-        self.sessions.get(id).into_iter().for_each(|session| session.is_abandoned = true);
-        self.sessions.mark_ready(id);
+        self.sessions.update(id, |session, _| session.is_abandoned = true);
     }
 
     /// Starts loading the session with this [`SessionId::index`], for which input is about to come.
@@ -66,184 +126,96 @@ impl Engine {
         self.sessions.prefetch(index);
     }
 
-    /// As [`Engine::stream_received`], with a short cut for the commonest input: one `get` of one
-    /// key from a client that is owed nothing. That runs at once, and a hit is offered to `write`
-    /// in parts, which returns how many of their bytes it took.
-    /// Returns whether it took the short cut, which leaves the connection's needs as they were.
+    /// The most bytes that [`Engine::stream_received`] should be given at a time.
+    #[inline]
+    pub fn stream_read_size(&self) -> usize {
+        self.sessions.memory().read_size()
+    }
+
+    /// Takes a client's bytes. No bytes at all mean that the client has finished sending.
+    pub fn stream_received(&mut self, id: SessionId, bytes: &[u8], now: Timestamp) {
+        self.metrics.add_many(Counter::BytesRead, bytes.len() as u64);
+        self.prefetcher.note(&self.shared.table, bytes);
+        self.sessions.receive(id, bytes, now);
+    }
+
+    /// As [`Engine::stream_received`], for an event loop that can write to the client now. If the
+    /// bytes are one `get` of one key, and the client is owed nothing, the read runs at once. A hit
+    /// is then offered to `write` in parts, which returns how many of their bytes it took.
     #[inline]
     pub fn stream_received_now(
         &mut self,
         id: SessionId,
         bytes: &[u8],
         now: Timestamp,
-        write: impl FnOnce(&[&[u8]]) -> usize,
-    ) -> bool {
-        let has_run =
-            lone_get(bytes).is_some_and(|get| self.run_lone_get(id, bytes, get, now, write));
-        if has_run {
-            self.dispatcher.metrics.add_many(Counter::BytesRead, bytes.len() as u64);
-        } else {
-            self.stream_received(id, bytes);
-        }
-        has_run
-    }
-
-    #[inline(always)]
-    fn run_lone_get(
-        &mut self,
-        id: SessionId,
-        line: &[u8],
-        (key, cas): (&[u8], bool),
-        now: Timestamp,
-        write: impl FnOnce(&[&[u8]]) -> usize,
-    ) -> bool {
-        let is_idle = |session: &&mut Session| {
-            session.is_settled() && session.input.is_between_text_commands()
-        };
-        let Some(session) = self.sessions.get(id).filter(is_idle) else { return false };
-        (session.active_at, self.now) = (now, now);
-        let (key, format) =
-            (self.dispatcher.shared.table.key(key), ReplyFormat::Classic { cas, last: true });
-        let may_ask_large = self.memory.admits_large_reply(session);
-        self.reply.clear();
-        let reply: Option<[&[u8]; 3]> = match self.dispatcher.look_up(key, &format, now) {
-            Cached::Hit(item) => {
-                format.write(key.bytes, item.as_ref(), &mut self.reply);
-                Some([&self.reply, b"", b""])
+        write: impl FnMut(&[&[u8]]) -> usize,
+    ) {
+        let Some((key, cas)) = lone_get(bytes) else { return self.stream_received(id, bytes, now) };
+        let (mut dispatcher, sessions, scratch) = self.split(now);
+        let written = sessions.attend(id, |session, limits| {
+            if !session.is_settled() || !session.input.is_between_text_commands() {
+                return None;
             }
-            Cached::Large(_, extent) if extent.len > SMALL && !may_ask_large => return false,
-            Cached::Large(meta, extent) => (self.dispatcher.read_large(meta, extent))
-                .map(|item| lone_get_reply(key.bytes, &item, cas, &mut self.reply)),
-            Cached::Miss => None,
-        };
-        if let Some(parts) = reply {
-            let written = write(&parts[..if parts[1].is_empty() { 1 } else { parts.len() }]);
-            let left = parts.iter().map(|part| part.len()).sum::<usize>() - written;
-            if left > 0 {
-                session.progress.replies.push(|out| {
-                    out.reserve(left);
-                    append_rest(&parts, written, out);
-                    Ending::Flush
-                });
-            }
-            self.dispatcher.metrics.add(Counter::TcpHits);
-            self.dispatcher.metrics.add_many(Counter::BytesWritten, written as u64);
-            if left == 0 {
-                return true;
-            }
-            self.sessions.mark_ready(id);
-        } else {
-            let mut caller = Caller {
-                id,
-                may_ask: true,
-                may_ask_large,
-                may_hit_early: true,
-                progress: &mut session.progress,
-            };
-            let Ok(ran) = self.dispatcher.miss(key, format, &mut caller, now) else { return false };
+            let caller = Caller::new(id, &mut session.progress, &session.input, limits);
+            let mut socket = Socket { caller, buffer: scratch.buffer(), write, written: 0 };
+            let (key, format) = (dispatcher.key(key), ReplyFormat::Classic { cas, last: true });
+            let ran = dispatcher.read(key, format, &mut socket).ok()?;
+            let written = socket.written;
             if let Ran::Repeatable(slot) = ran {
-                session.input.receive(line);
-                session.input.checkpoint(slot);
-                session.input.advance(line.len(), session.input.decoder);
+                session.input.keep_for_repeat(bytes, slot);
             }
-        }
-        self.account(id);
-        true
+            session.active_at = now;
+            Some(written)
+        });
+        let Some(written) = written.flatten() else { return self.stream_received(id, bytes, now) };
+        self.metrics.add_many(Counter::BytesRead, bytes.len() as u64);
+        self.metrics.add_many(Counter::BytesWritten, written as u64);
     }
 
-    /// Takes a client's bytes. None at all means that it has finished sending.
-    pub fn stream_received(&mut self, id: SessionId, bytes: &[u8]) {
-        let Some(session) = self.sessions.get(id) else { return };
-        session.input_ended |= bytes.is_empty();
-        session.input.receive(bytes);
-        session.was_read = true;
-        self.dispatcher.metrics.add_many(Counter::BytesRead, bytes.len() as u64);
-        self.sessions.mark_ready(id);
-        // The event loop reads from every client before it serves any, so the table is loaded meanwhile.
-        let table = &self.dispatcher.shared.table;
-        let hash = likely_key(bytes)
-            .map(|key| table.key(key).hash)
-            .inspect(|&hash| table.prefetch_set(hash));
-        if let Some(earlier) = std::mem::replace(&mut self.prefetching, hash) {
-            table.prefetch_entry(earlier);
-        }
-    }
-
-    pub fn stream_output(&mut self, id: SessionId) -> &[u8] {
+    pub fn stream_output(&self, id: SessionId) -> &[u8] {
         self.sessions.get(id).map_or(&[], |session| session.progress.replies.output.bytes())
     }
 
+    /// Says that the client has been sent the first `count` bytes of its output.
     pub fn stream_sent(&mut self, id: SessionId, count: usize) {
-        let Some(session) = self.sessions.get(id) else { return };
-        session.progress.replies.output.consume(count);
-        if count > 0 {
-            session.active_at = self.now;
-        }
-        self.dispatcher.metrics.add_many(Counter::BytesWritten, count as u64);
-        self.memory.record(session);
-        if !session.needs_input && session.may_run(self.memory.allowance()) {
-            self.sessions.mark_ready(id);
-        }
-        self.account(id);
+        let now = self.sessions.time();
+        self.sessions.attend(id, |session, _| {
+            session.progress.replies.output.consume(count);
+            if count > 0 {
+                session.active_at = now;
+            }
+        });
+        self.metrics.add_many(Counter::BytesWritten, count as u64);
     }
 
-    pub fn stream_needs(&mut self, id: SessionId) -> StreamInterest {
-        // Input is read this far ahead of a session that cannot run it yet.
-        let read_ahead = self.stream_read_size();
+    pub fn stream_needs(&self, id: SessionId) -> StreamInterest {
         let Some(session) = self.sessions.get(id) else {
             return StreamInterest { closing: true, ..StreamInterest::default() };
         };
-        if matches!(session.progress.state, State::InTunnel(tunnel) if tunnel.is_endless()) {
-            // memcached runs nothing that a watcher sends, and drops it when it stops sending.
-            session.input.clear();
-            if session.input_ended {
-                session.fail();
-            }
-        }
+        let has_room = match session.wait() {
+            Some(Wait::Input) => true,
+            Some(Wait::InputMemory) => false,
+            // A session that cannot run its input yet is still read a little way ahead.
+            _ => session.input.len() < self.stream_read_size(),
+        };
         StreamInterest {
-            input: !session.input_ended
-                && !session.input_paused
-                && (session.needs_input || session.input.len() < read_ahead),
-            tunnel_input: session.progress.replies.backlog() < self.memory.allowance().backlog,
+            input: has_room && !session.input.has_ended,
+            tunnel_input: session.progress.replies.backlog() < self.sessions.limits().backlog,
             closing: session.is_finished(),
             is_settled: session.is_settled(),
         }
     }
 
-    /// Ends every connection, as memcached's exit would have.
-    pub(super) fn abort_streams(&mut self) {
-        self.sessions.select(Transport::Tcp, |_| true).into_iter().for_each(|id| self.abort(id));
-    }
-
     /// The line to send down a new connection to memcached, if the session has just asked for one.
+    #[inline]
     pub fn take_tunnel_request(&mut self, id: SessionId) -> Option<Box<[u8]>> {
-        let state = &mut self.sessions.get(id)?.progress.state;
-        let State::WantsTunnel(line, tunnel) = state else { return None };
-        let line = std::mem::take(line);
-        *state = State::InTunnel(*tunnel);
-        Some(line)
+        let State::WantsTunnel(..) = self.sessions.get(id)?.progress.state else { return None };
+        self.sessions.attend(id, |session, _| session.enter_tunnel())?
     }
 
-    /// Takes bytes from a session's tunnel, none at its end. Returns whether it is still needed.
+    /// Takes bytes from a session's tunnel, or no bytes at its end. Returns whether the tunnel is
+    /// still needed.
     pub fn tunnel_received(&mut self, id: SessionId, bytes: &[u8]) -> bool {
-        self.sessions.mark_ready(id);
-        let Some(session) = self.sessions.get(id) else { return false };
-        let State::InTunnel(tunnel) = &mut session.progress.state else { return false };
-        session.progress.replies.output.tail().extend_from_slice(bytes);
-        if bytes.is_empty() {
-            session.fail();
-        } else if tunnel.ends_in(bytes) {
-            session.progress.state = State::Running;
-        }
-        matches!(session.progress.state, State::InTunnel(_))
-    }
-}
-
-/// Appends all but the first `skipped` bytes of `parts`.
-fn append_rest(parts: &[&[u8]], mut skipped: usize, out: &mut Vec<u8>) {
-    for part in parts {
-        let (done, rest) = part.split_at(skipped.min(part.len()));
-        skipped -= done.len();
-        out.extend_from_slice(rest);
+        self.sessions.update(id, |session, _| session.receive_from_tunnel(bytes)) == Some(true)
     }
 }

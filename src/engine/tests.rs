@@ -2,9 +2,13 @@
 
 use std::time::Duration;
 
+use super::dispatch::{Caller, Destination, Ran, Reply};
+use super::sessions::{MAX_BACKLOG, Session, Wait};
 use super::*;
 use crate::cache::{Config, Geometry, Table};
 use crate::protocol::{Protocol, ReplyFormat};
+
+const MAIN: BackendId = BackendId::MAIN;
 
 pub struct Harness {
     pub engine: Engine,
@@ -14,14 +18,17 @@ pub struct Harness {
 pub fn harnesses<const N: usize>() -> [Harness; N] {
     let table = Table::new(Geometry::new(&Config::new(1 << 20)).unwrap(), 0).unwrap();
     let shared = Arc::new(Shared::new(table, ReplyLimiter::default(), Duration::from_secs(60)));
-    std::array::from_fn(|_| Harness { engine: Engine::new(shared.clone()), now: Timestamp(0) })
+    std::array::from_fn(|_| Harness {
+        engine: Engine::connected(shared.clone()),
+        now: Timestamp(0),
+    })
 }
 
 impl Harness {
     /// Sends on a new connection.
     pub fn send(&mut self, input: &str) -> SessionId {
         let id = self.engine.open_stream();
-        self.engine.stream_received(id, input.as_bytes());
+        self.engine.stream_received(id, input.as_bytes(), self.now);
         self.settle();
         id
     }
@@ -33,15 +40,15 @@ impl Harness {
     }
 
     pub fn asked(&mut self) -> String {
-        let asked = String::from_utf8(self.engine.unsent(Protocol::Text).to_vec()).unwrap();
-        self.engine.sent(Protocol::Text, asked.len());
+        let asked = String::from_utf8(self.engine.backend(MAIN).unsent().to_vec()).unwrap();
+        self.engine.backend(MAIN).sent(asked.len(), self.now);
         asked
     }
 
     pub fn reply(&mut self, bytes: &str) {
         self.asked();
         for byte in bytes.bytes() {
-            self.engine.received(Protocol::Text, &[byte], self.now).unwrap();
+            self.engine.backend_received(MAIN, &[byte], self.now).unwrap();
         }
         self.settle();
     }
@@ -53,7 +60,39 @@ impl Harness {
     pub fn is_cached_at(&mut self, millis: u64) -> bool {
         let key = self.engine.shared().table.key(b"k");
         let format = ReplyFormat::Classic { cas: false, last: true };
-        !matches!(self.engine.look_up(key, &format, Timestamp(millis * 1_000_000)), Cached::Miss)
+        let now = self.engine.sessions.time();
+        let is_hit = self
+            .engine
+            .split(Timestamp(millis * 1_000_000))
+            .0
+            .read(key, format, &mut Probe)
+            .is_ok();
+        self.engine.sessions.set_time(now);
+        is_hit
+    }
+}
+
+/// Takes a hit, and has no session for a miss.
+struct Probe;
+
+impl Destination for Probe {
+    fn transport(&self) -> Transport {
+        Transport::Udp
+    }
+
+    fn admits_large_reply(&self) -> bool {
+        true
+    }
+
+    fn write_now(&mut self, _: Reply<'_>) -> bool {
+        true
+    }
+
+    fn with_session(
+        &mut self,
+        _: impl FnOnce(&mut Caller<'_>) -> Result<Ran, Wait>,
+    ) -> Result<Ran, Wait> {
+        Err(Wait::Replies)
     }
 }
 
@@ -133,7 +172,10 @@ fn a_token_taken_by_accident_is_returned_and_not_taken_again() {
 fn losing_memcached_leaves_no_hold_and_closes_the_waiting() {
     let [mut harness] = harnesses();
     let id = harness.send("bogus\r\ndelete k\r\nflush_all\r\nget k\r\n");
-    assert!(harness.engine.lost(Protocol::Text, harness.now));
+    harness.asked();
+    harness.engine.backend_closed(MAIN, &"it hung up", harness.now);
+    assert!(harness.engine.backend(MAIN).should_connect(harness.now));
+    harness.reply("MN\r\n");
     assert_eq!(harness.output(id), "ERROR\r\n");
     harness.engine.stream_sent(id, 7);
     assert!(harness.engine.stream_needs(id).closing);
@@ -141,6 +183,9 @@ fn losing_memcached_leaves_no_hold_and_closes_the_waiting() {
         (harness.engine.shared().table.holds(), harness.engine.shared().table.is_paused()),
         (0, false)
     );
+    harness.send("get k\r\n");
+    harness.reply(OLD);
+    assert!(!harness.is_cached_at(0), "the lost writes may yet be applied");
 }
 
 #[test]
@@ -149,7 +194,7 @@ fn a_client_that_does_not_read_is_held_back() {
     harness.send("get k\r\n");
     harness.reply(OLD);
     let id = harness.send(&"get k\r\n".repeat(100_000));
-    assert!(harness.output(id).len() < memory::MAX_BACKLOG + 100);
+    assert!(harness.output(id).len() < MAX_BACKLOG + 100);
     assert!(!harness.engine.stream_needs(id).input);
 }
 
@@ -204,12 +249,12 @@ fn a_noop_is_answered_here_only_at_the_end_of_a_batch() {
 #[test]
 fn a_small_miss_is_answered_while_a_large_value_is_on_its_way() {
     let [mut harness] = harnesses();
-    let bulk = LinkId { protocol: Protocol::Text, bulk: true };
+    let bulk = BackendId { protocol: Protocol::Text, bulk: true };
     harness.send(&format!("set large 0 0 100000\r\n{}\r\n", "v".repeat(100_000)));
     harness.send("get large\r\n");
     let small = harness.send("get k\r\n");
     assert_eq!(
-        (harness.engine.in_flight(bulk), harness.asked().as_str()),
+        (harness.engine.backend(bulk).in_flight(), harness.asked().as_str()),
         (2, "mg k v f t c k\r\n")
     );
     harness.reply("EN kk\r\n");
@@ -227,12 +272,32 @@ fn a_stalled_client_is_closed_only_when_others_need_its_memory_and_a_slow_one_ne
             harness.engine.shared().set_buffer_limit(100_000);
         }
         if harness.engine.stream_needs(slow).input {
-            harness.engine.stream_received(slow, b"v");
+            harness.engine.stream_received(slow, b"v", harness.now);
         }
         harness.engine.tick(harness.now);
         harness.settle();
         let closing = [stalled, slow].map(|id| harness.engine.stream_needs(id).closing);
         assert_eq!(closing, [second >= 10, false], "at {second} s");
+    }
+}
+
+#[test]
+fn a_client_that_trickles_a_large_value_is_closed_once_it_holds_up_another() {
+    for (bytes_per_second, is_closed) in [(1, true), (60_000, false)] {
+        let [mut harness] = harnesses();
+        harness.engine.shared().set_buffer_limit(50_000);
+        harness.engine.tick(harness.now);
+        let upload = format!("set k 0 0 900000\r\n{}", "v".repeat(100_000));
+        let (first, second) = (harness.send(&upload), harness.send(&upload));
+        assert_eq!([first, second].map(|id| harness.engine.stream_needs(id).input), [true, false]);
+        for _ in 0..8 {
+            harness.now.0 += 1_000_000_000;
+            harness.engine.stream_received(first, &vec![b'v'; bytes_per_second], harness.now);
+            harness.settle();
+            harness.engine.tick(harness.now);
+        }
+        assert_eq!(harness.engine.stream_needs(first).closing, is_closed);
+        assert_eq!(harness.engine.stream_needs(second).input, is_closed);
     }
 }
 

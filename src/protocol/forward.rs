@@ -195,6 +195,14 @@ pub struct Scratch {
     pub(super) key: Vec<u8>,
 }
 
+impl Scratch {
+    /// Lends its memory for other bytes, while no command is being decoded.
+    #[inline]
+    pub fn buffer(&mut self) -> &mut Vec<u8> {
+        &mut self.head
+    }
+}
+
 /// memcached sends at once after an error, unless that is a miss that quotes its key.
 fn binary_ending(reply: &[u8]) -> Ending {
     match Header::parse(reply) {

@@ -129,8 +129,16 @@ pub fn length(token: &[u8], dialect: Dialect) -> Option<usize> {
     integer(token, dialect).filter(|&len| len <= i32::MAX - 2)?.try_into().ok()
 }
 
-/// A cheap guess at the key of the command that `input` starts with, good only for prefetching.
-pub fn likely_key(input: &[u8]) -> Option<&[u8]> {
-    let rest = &input[input.iter().take(8).position(|&byte| byte == b' ')? + 1..];
-    Some(&rest[..memchr::memchr2(b' ', b'\r', &rest[..rest.len().min(256)])?])
+/// A cheap guess at the first key of each command in `input`, and at whether that command is a
+/// read. It is good only for prefetching.
+#[inline]
+pub fn likely_keys(input: &[u8]) -> impl Iterator<Item = (&[u8], bool)> {
+    // Searching all of a long value for the ends of lines would cost more than it could save.
+    let mut rest = &input[..input.len().min(4096)];
+    let lines = std::iter::from_fn(move || rest.split_off(..=memchr::memchr(b'\n', rest)?));
+    lines.filter_map(|line| {
+        let after_name = &line[line.iter().take(8).position(|&byte| byte == b' ')? + 1..];
+        let key = tokens(after_name.strip_suffix(b"\r\n")?).next()?;
+        Some((key, matches!(line, [b'g', b'e', ..] | [b'm', b'g', ..])))
+    })
 }

@@ -45,7 +45,7 @@ pub use forward::{Change, Delivery, Effect, Ending, Forward, Protocol, Scratch, 
 pub use framing::{Framing, Garbled, Sentinel};
 pub use item::{Item, MAX_RELATIVE_EXPTIME, Recache, Ttl};
 pub use key::MAX_KEY;
-pub use line::likely_key;
+pub use line::likely_keys;
 pub use reply_format::{ReplyFormat, lone_get_reply};
 pub use request::Request;
 pub use retrieval::lone_get;
@@ -54,7 +54,7 @@ pub use tunnel::TunnelDecoder;
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::{
-        Decoder, Dialect, Effect, Forward, Protocol, ReplyFormat, Request, Scratch, Syntax, fetch,
-        lone_get, stats, udp,
+        Decoder, Dialect, Effect, Forward, Item, Protocol, Recache, ReplyFormat, Request, Scratch,
+        Syntax, Ttl, fetch, lone_get, stats, udp,
     };
 }

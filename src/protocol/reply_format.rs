@@ -220,10 +220,10 @@ impl ReplyFormat {
     }
 }
 
-impl<'a> Forward<'a> {
-    /// For a key of a plain `gat`: that key, its new TTL, and the form of the reply.
+impl Forward<'_> {
+    /// If this is a key of a plain `gat`, returns its new TTL and the form of the reply.
     #[inline]
-    pub fn as_get_and_touch(&self) -> Option<(&'a [u8], u32, ReplyFormat)> {
+    pub fn as_get_and_touch(&self) -> Option<(u32, ReplyFormat)> {
         let (Effect::Write(key, Change::Touch(ttl)), Framing::Value { fenced: false, .. }) =
             (self.effect, self.framing)
         else {
@@ -235,7 +235,7 @@ impl<'a> Forward<'a> {
             _ => return None,
         };
         let cas = self.head.starts_with(b"gats");
-        is_text_key(key).then_some((key, ttl, ReplyFormat::Classic { cas, last }))
+        is_text_key(key).then_some((ttl, ReplyFormat::Classic { cas, last }))
     }
 }
 

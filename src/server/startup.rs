@@ -79,7 +79,7 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
         connector,
         reports,
         started: Instant::now(),
-        unhealthy_links: 0.into(),
+        unhealthy_backends: 0.into(),
         connections: ConnectionLimit::new(plan.max_connections),
     });
     let names: Vec<&str> = plan.interfaces.iter().map(|plan| &*plan.interface.name).collect();

@@ -49,7 +49,8 @@ pub fn path() -> Path {
 /// What memcached would answer to the fetches that the engine has queued, which are taken.
 pub fn answer_fetches(engine: &mut Engine, answers: &mut Vec<u8>) {
     answers.clear();
-    let asked = engine.unsent(Protocol::Text);
+    let backend = engine.backend(BackendId::MAIN);
+    let asked = backend.unsent();
     for line in asked.split_inclusive(|&byte| byte == b'\n') {
         let mut put = |parts: &[&[u8]]| parts.iter().for_each(|part| answers.extend(*part));
         if let Some(keys) = line.strip_prefix(b"get") {
@@ -61,7 +62,7 @@ pub fn answer_fetches(engine: &mut Engine, answers: &mut Vec<u8>) {
             put(&[b"VA 32 f0 t-1 c1234567 k", &line[3..19], b"\r\n", &[b'v'; 32], b"\r\n"]);
         }
     }
-    engine.sent(Protocol::Text, asked.len());
+    backend.sent(asked.len(), Timestamp(0));
 }
 
 /// Hands `answers` to the engine, and returns how many replies the worker then writes to `frame`.
@@ -71,7 +72,7 @@ pub fn finish_misses(
     answers: &[u8],
     frame: &mut [u8],
 ) -> usize {
-    engine.received(Protocol::Text, answers, Timestamp(0)).unwrap();
+    engine.backend_received(BackendId::MAIN, answers, Timestamp(0)).unwrap();
     let mut replies = 0;
     for _ in 0..engine.ready() {
         let Some((session, _)) = engine.next_ready(Timestamp(0)) else { continue };

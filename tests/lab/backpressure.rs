@@ -123,7 +123,7 @@ fn large_values_and_other_clients_small_requests_do_not_share_a_connection() {
             .find_map(|field| field.strip_prefix(name)?.parse::<usize>().ok())
             .unwrap_or(0)
     };
-    // Only the first get, which finds out the sizes, may take the link of the small requests.
+    // Only the first get, which finds out the sizes, may take the backend connection of the small requests.
     let is_bulk = |line: &&str| count(line, "bytes_sent:") < 8000;
     let bulk_bytes: usize =
         sockets.lines().filter(is_bulk).map(|line| count(line, "bytes_received:")).sum();

@@ -95,9 +95,14 @@ impl Client {
                 let id = if self.is_udp {
                     self.send_datagram(engine, now)
                 } else {
-                    engine.open_stream()
+                    Some(engine.open_stream())
                 };
-                self.session = Some((id, workload.unique()));
+                let session = workload.unique();
+                self.session = id.map(|id| (id, session));
+                if id.is_none() {
+                    self.take_replies(session, workload, now);
+                    assert!(self.awaited.is_empty(), "a frame holds the whole reply");
+                }
             }
             return;
         };
@@ -132,19 +137,24 @@ impl Client {
         }
     }
 
-    /// As a worker would: a lone `get` that misses takes the short way.
-    fn send_datagram(&mut self, engine: &mut Engine, now: Timestamp) -> SessionId {
+    /// As a worker would, this offers a lone `get` a frame for its reply. Returns the session, if
+    /// the reply is not in that frame.
+    fn send_datagram(&mut self, engine: &mut Engine, now: Timestamp) -> Option<SessionId> {
         let commands = std::mem::take(&mut self.unsent);
         if let Some((key, cas)) = lone_get(&commands) {
-            let key = engine.shared().table.key(key);
-            let format = ReplyFormat::Classic { cas, last: true };
-            if matches!(engine.look_up(key, &format, now), Cached::Miss)
-                && let Some(id) = engine.datagram_missed(1, key, format, now)
-            {
-                return id;
+            let read = DatagramRead { request_id: 1, key: engine.shared().table.key(key), cas };
+            let frame = &mut [0; udp::HEADER + udp::CHUNK];
+            match engine.datagram_read(read, frame, || [127, 0, 0, 1].into(), now) {
+                Served::InFrame(len) => {
+                    self.received.extend(&frame[udp::HEADER..len]);
+                    return None;
+                }
+                Served::Later(id) => return Some(id),
+                Served::Dropped => {}
             }
         }
-        engine.datagram_received(&[&udp::header(1, 0, 1)[..], &commands].concat(), now).unwrap()
+        let datagram = [&udp::header(1, 0, 1)[..], &commands].concat();
+        Some(engine.datagram_received(&datagram, now).unwrap())
     }
 
     /// Returns whether the connection was closed.
@@ -165,7 +175,7 @@ impl Client {
         if interest.input && !self.unsent.is_empty() {
             let count = limit.min(self.unsent.len()).min(engine.stream_read_size());
             let bytes: Vec<u8> = self.unsent.drain(..count).collect();
-            // Half of the connections are offered the short cut.
+            // Half of the connections can be written to on the spot.
             if id.index().is_multiple_of(2) {
                 engine.stream_received_now(id, &bytes, now, |parts| {
                     let reply = parts.concat();
@@ -173,7 +183,7 @@ impl Client {
                     limit.min(reply.len())
                 });
             } else {
-                engine.stream_received(id, &bytes);
+                engine.stream_received(id, &bytes, now);
             }
         }
         interest.closing

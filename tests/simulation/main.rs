@@ -52,7 +52,7 @@ fn with_delays_every_command_is_answered_in_a_valid_order() {
 }
 
 #[test]
-fn with_lost_stuck_and_garbled_links_histories_are_valid_and_caching_returns() {
+fn with_lost_stuck_and_garbled_backend_connections_histories_are_valid_and_caching_returns() {
     let (metrics, unanswered) = simulate(2000, Scenario { faults: true, scarce_memory: false });
     assert!(unanswered[0] > 0 && metrics.hits() > 0);
 }

@@ -1,4 +1,4 @@
-//! One of the appliance's threads: an engine and its links, with buffers in place of sockets.
+//! One of the appliance's threads: an engine, with buffers in place of its sockets.
 
 use std::cell::RefCell;
 use std::net::Ipv4Addr;
@@ -15,7 +15,7 @@ const TICK: u64 = 100_000_000;
 
 pub struct Thread {
     pub engine: Engine,
-    pub links: [(Link, Option<Wire>); LinkId::ALL.len()],
+    pub wires: [Option<Wire>; BackendId::ALL.len()],
     /// The bodies of the datagrams that have been sent.
     pub datagrams: Vec<(SessionId, Vec<u8>)>,
     ticked_at: Timestamp,
@@ -24,8 +24,7 @@ pub struct Thread {
 impl Thread {
     pub fn new(shared: Arc<Shared>) -> Self {
         let engine = Engine::new(shared);
-        let links = LinkId::ALL.map(|id| (Link::new(id, &engine), None));
-        Self { engine, links, datagrams: Vec::new(), ticked_at: Timestamp(0) }
+        Self { engine, wires: Default::default(), datagrams: Vec::new(), ticked_at: Timestamp(0) }
     }
 
     pub fn run_sessions(&mut self, now: Timestamp) {
@@ -45,61 +44,65 @@ impl Thread {
         if now.0 - self.ticked_at.0 >= TICK {
             self.ticked_at = now;
             self.engine.tick(now);
-            self.links.iter_mut().for_each(|(link, _)| link.tick(&mut self.engine, now));
         }
     }
 
-    /// Sends up to `limit` bytes on each link. `connect` gives nothing if it is refused.
-    pub fn write_links(
+    /// Sends up to `limit` bytes on each backend connection. `connect` gives nothing if it is refused.
+    pub fn write_backends(
         &mut self,
         limit: usize,
         mut connect: impl FnMut() -> Option<Wire>,
         now: Timestamp,
     ) {
         let engine = &mut self.engine;
-        for (link, wire) in &mut self.links {
-            if link.should_connect(engine, now) {
+        for (id, wire) in BackendId::ALL.into_iter().zip(&mut self.wires) {
+            if engine.backend(id).should_connect(now) {
                 *wire = connect();
                 if wire.is_none() {
-                    link.refused(engine, &"refused", now);
+                    engine.backend_refused(id, &"refused", now);
                 }
             }
             let Some(mut connection) = wire.as_ref().map(|wire| wire.borrow_mut()) else {
                 continue;
             };
-            if link.should_send(engine) {
-                let unsent = engine.unsent(link.id());
+            let backend = engine.backend(id);
+            if backend.should_send() {
+                let unsent = backend.unsent();
                 let count = limit.min(unsent.len());
                 connection.requests.extend(&unsent[..count]);
-                link.sent(engine, count, now);
+                backend.sent(count, now);
             }
-            connection.half_closed |= link.should_half_close(engine);
+            connection.half_closed |= backend.should_half_close();
         }
     }
 
-    /// Reads up to `limit` bytes from each link.
-    pub fn read_links(&mut self, limit: usize, now: Timestamp) {
-        for (link, wire) in &mut self.links {
+    /// Reads up to `limit` bytes from each backend connection.
+    pub fn read_backends(&mut self, limit: usize, now: Timestamp) {
+        for (id, wire) in BackendId::ALL.into_iter().zip(&mut self.wires) {
             let Some(shared_wire) = wire.clone().filter(|_| self.engine.accepts_replies()) else {
                 continue;
             };
             let mut connection = shared_wire.borrow_mut();
             let count = limit.min(connection.replies.len());
             if count > 0 {
-                link.received(&mut self.engine, connection.replies.drain(..count).as_slice(), now);
+                _ = self.engine.backend_received(
+                    id,
+                    connection.replies.drain(..count).as_slice(),
+                    now,
+                );
             } else if connection.closed {
                 *wire = None;
-                link.closed(&mut self.engine, &"it hung up", now);
+                self.engine.backend_closed(id, &"it hung up", now);
             }
         }
     }
 
-    /// Fails a link at this end only. memcached may still run what it has been sent.
-    pub fn cut(&mut self, link: usize, now: Timestamp) -> Option<Wire> {
-        let (link, wire) = &mut self.links[link];
+    /// Fails a backend connection at this end only. memcached may still run what it has been sent.
+    pub fn cut(&mut self, index: usize, now: Timestamp) -> Option<Wire> {
+        let (id, wire) = (BackendId::ALL[index], &mut self.wires[index]);
         let wire = wire.take()?;
         wire.borrow_mut().half_closed = true;
-        link.closed(&mut self.engine, &"reset", now);
+        self.engine.backend_closed(id, &"reset", now);
         Some(wire)
     }
 }

@@ -151,14 +151,14 @@ impl World {
                 );
             }
             1 => self.threads[thread].run_sessions(now),
-            2 => self.threads[thread].read_links(limit, now),
+            2 => self.threads[thread].read_backends(limit, now),
             3 => {
                 let connect = || {
                     let wire = (now.0 >= self.down_until).then(Wire::default)?;
                     self.wires.push(wire.clone());
                     Some(wire)
                 };
-                self.threads[thread].write_links(limit, connect, now);
+                self.threads[thread].write_backends(limit, connect, now);
             }
             _ if now.0 < self.hung_until => {}
             _ => {
@@ -173,11 +173,11 @@ impl World {
     fn inflict_fault(&mut self) {
         let (now, random) = (self.now, &mut self.random);
         let thread = random.random_range(0..self.threads.len());
-        let (thread, link) = (&mut self.threads[thread], random.random_range(0..2));
+        let (thread, backend) = (&mut self.threads[thread], random.random_range(0..2));
         match random.random_range(0..5) {
             0 => self
                 .orphans
-                .extend(thread.cut(link, now).map(|wire| (wire, now.0 + 500 * MILLISECOND))),
+                .extend(thread.cut(backend, now).map(|wire| (wire, now.0 + 500 * MILLISECOND))),
             1 => self.hung_until = now.0 + random.random_range(0..3000) * MILLISECOND,
             2 => {
                 self.wires.drain(..).for_each(|wire| wire.borrow_mut().closed = true);
@@ -192,8 +192,7 @@ impl World {
                 let fault =
                     if kind == 3 { ConnectionFault::Stuck } else { ConnectionFault::Garbles };
                 // A connection that skipped replies and then went on would be another fault.
-                thread.links[link]
-                    .1
+                thread.wires[backend]
                     .iter()
                     .for_each(|wire| _ = wire.borrow_mut().fault.get_or_insert(fault));
             }

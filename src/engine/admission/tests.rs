@@ -2,23 +2,25 @@
 
 use super::*;
 use crate::engine::tests::{Harness, harnesses};
-use crate::engine::{Counter, LinkId};
+use crate::engine::{BackendId, Counter};
 
 /// Reads a key whose value has `len` bytes, and returns whether it hit.
 fn read(harness: &mut Harness, key: &str, len: usize) -> bool {
     let (id, value) = (harness.send(&format!("get {key}\r\n")), &key.repeat(len)[..len]);
-    let link = LinkId::ALL.into_iter().find(|&link| harness.engine.in_flight(link) > 0);
-    if let Some(link) = link {
-        let line = match harness.engine.unsent(link) {
+    let backend =
+        BackendId::ALL.into_iter().find(|&backend| harness.engine.backend(backend).in_flight() > 0);
+    if let Some(backend) = backend {
+        let line = match harness.engine.backend(backend).unsent() {
             [b'm', ..] => format!("VA {len} f0 t-1 c1 k{key}\r\n{value}\r\n"),
             _ => format!("VALUE {key} 0 {len}\r\n{value}\r\nEND\r\n"),
         };
-        harness.engine.sent(link, harness.engine.unsent(link).len());
-        harness.engine.received(link, line.as_bytes(), harness.now).unwrap();
+        let len = harness.engine.backend(backend).unsent().len();
+        harness.engine.backend(backend).sent(len, harness.now);
+        harness.engine.backend_received(backend, line.as_bytes(), harness.now).unwrap();
     }
     assert!(harness.output(id) == format!("VALUE {key} 0 {len}\r\n{value}\r\nEND\r\n"));
     harness.engine.close(id);
-    link.is_none()
+    backend.is_none()
 }
 
 fn misses_until_cached(harness: &mut Harness, key: &str, len: usize) -> Option<usize> {
@@ -84,7 +86,12 @@ fn a_value_that_no_key_of_the_line_asked_for_is_taken_neither_for_a_hit_nor_for_
         harness.engine.bypass_cache(true, 100);
         let id = harness.send("get a\r\n");
         harness.send("get b\r\ngets c\r\n");
-        assert!(harness.engine.received(LinkId::MAIN, reply.as_bytes(), harness.now).is_err());
+        assert!(
+            harness
+                .engine
+                .backend_received(BackendId::MAIN, reply.as_bytes(), harness.now)
+                .is_err()
+        );
         assert_eq!(harness.output(id), "");
     }
 }

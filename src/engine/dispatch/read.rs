@@ -1,30 +1,174 @@
-//! A read: its hit, or the fetch for its miss.
+//! Serves a read, from the table or by a fetch. Every read goes through [`Dispatcher::read`].
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Caller, Dispatcher, RECENT_FETCHES, Ran, Wait};
-use crate::cache::{Extent, Key, Lookup, Meta};
+use super::{Caller, Dispatcher, RECENT_FETCHES, Ran};
+use crate::cache::{Key, Lookup, Meta};
+use crate::engine::backend::{Fetch, Get, Purpose};
+use crate::engine::buffer::SMALL;
 use crate::engine::entries::{self, Cached};
-use crate::engine::memory::SMALL;
-use crate::engine::pipeline::{Fetch, Get, Pending};
-use crate::engine::replies::{HitCheck, Slot};
-use crate::engine::{Counter, LinkId, Shared, Timestamp};
+use crate::engine::ids::{BackendId, Slot, Transport};
+use crate::engine::metrics::Counter;
+use crate::engine::sessions::{HitCheck, Wait};
 use crate::protocol::{Item, Protocol, ReplyFormat, Scratch, fetch};
 
 /// An older fetch may bring an item that has since expired, so it takes no more readers.
 const MAX_COALESCING_AGE: Duration = Duration::from_millis(50);
-/// Bounds the copies that one reply makes.
+/// This bounds the copies that are made of one reply from memcached.
 const MAX_READERS: usize = 64;
 
-impl Dispatcher {
+/// The reply to a read that has hit.
+#[derive(Clone, Copy)]
+pub struct Reply<'a> {
+    pub key: &'a [u8],
+    pub format: &'a ReplyFormat,
+    /// `None` if memcached is known to have no such item.
+    pub item: Option<&'a Item<'a>>,
+}
+
+/// When a hit would take effect.
+pub enum Turn {
+    Now,
+    /// Once memcached has answered the client's earlier requests. It has to be checked then.
+    Later,
+    /// The read has failed such a check before. It goes to memcached, where it cannot fail again.
+    Never,
+}
+
+/// Where the reply to a read goes: into a frame, to a socket, or into a session's queue.
+pub trait Destination {
+    fn transport(&self) -> Transport;
+
     #[inline(always)]
-    fn read_table(&mut self, key: Key<'_>, now: Timestamp) -> Option<(Meta, usize)> {
+    fn turn(&self) -> Turn {
+        Turn::Now
+    }
+
+    /// Whether there is memory for a reply that is not [`SMALL`].
+    fn admits_large_reply(&self) -> bool;
+
+    /// Takes a reply whose turn it is. If this returns false, the reply is queued in the session.
+    fn write_now(&mut self, reply: Reply<'_>) -> bool;
+
+    /// Lends `run` the client's session, for a reply that has to be queued or awaited.
+    fn with_session(
+        &mut self,
+        run: impl FnOnce(&mut Caller<'_>) -> Result<Ran, Wait>,
+    ) -> Result<Ran, Wait>;
+}
+
+impl Destination for Caller<'_> {
+    #[inline(always)]
+    fn transport(&self) -> Transport {
+        self.progress.replies.transport()
+    }
+
+    #[inline(always)]
+    fn turn(&self) -> Turn {
+        match (self.progress.replies.awaited(), self.is_repeat) {
+            (0, _) => Turn::Now,
+            (_, false) => Turn::Later,
+            (_, true) => Turn::Never,
+        }
+    }
+
+    #[inline(always)]
+    fn admits_large_reply(&self) -> bool {
+        self.limits.admits_large_reply(self.progress.has_turn)
+    }
+
+    #[inline(always)]
+    fn write_now(&mut self, _: Reply<'_>) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn with_session(
+        &mut self,
+        run: impl FnOnce(&mut Caller<'_>) -> Result<Ran, Wait>,
+    ) -> Result<Ran, Wait> {
+        run(self)
+    }
+}
+
+impl Dispatcher<'_> {
+    /// Serves a read, or else does nothing and says what it has to wait for.
+    #[inline(always)]
+    pub fn read(
+        &mut self,
+        key: Key<'_>,
+        format: ReplyFormat,
+        to: &mut impl Destination,
+    ) -> Result<Ran, Wait> {
+        match self.hit(key, &format, to)? {
+            Some(ran) => Ok(ran),
+            None => to.with_session(|caller| self.miss(key, format, caller)),
+        }
+    }
+
+    /// Answers a read from the table. Returns `None` if the table cannot answer it.
+    #[inline(always)]
+    fn hit(
+        &mut self,
+        key: Key<'_>,
+        format: &ReplyFormat,
+        to: &mut impl Destination,
+    ) -> Result<Option<Ran>, Wait> {
+        let table = &self.shared.table;
+        let write_version = match to.turn() {
+            Turn::Now => None,
+            Turn::Later => match table.write_version(key.hash) {
+                None => return Ok(None),
+                version => version,
+            },
+            Turn::Never => return Ok(None),
+        };
+        let Some((meta, len)) = self.read_table(key) else { return Ok(None) };
+        let item = match Cached::of(meta, &self.state.value[..len], format) {
+            Cached::Hit(item) => item,
+            Cached::Large(extent) if extent.len > SMALL && !to.admits_large_reply() => {
+                return Err(Wait::ReplyMemory);
+            }
+            Cached::Large(extent) => {
+                match self.shared.large.log.read(table, extent, &mut self.state.large_value) {
+                    Some(value) => Some(entries::item(meta, value)),
+                    // The log has wrapped round and overwritten the value.
+                    None => return Ok(None),
+                }
+            }
+            Cached::Miss => return Ok(None),
+        };
+        let (item, is_absent) = (item.as_ref(), item.is_none());
+        let append = |out: &mut Vec<u8>| format.append(key.bytes, item, out);
+        if let Some(write_version) = write_version {
+            let check =
+                HitCheck { hash: key.hash, write_version, expires: meta.expires, is_absent };
+            let queue = |caller: &mut Caller<'_>| {
+                Ok(Ran::Repeatable(caller.progress.replies.push_unchecked(check, append)))
+            };
+            return to.with_session(queue).map(Some);
+        }
+        if !to.write_now(Reply { key: key.bytes, format, item }) {
+            to.with_session(|caller| {
+                caller.progress.replies.push(append);
+                Ok(Ran::Answered)
+            })?;
+        }
+        self.metrics.count_hit(to.transport(), is_absent);
+        Ok(Some(Ran::Answered))
+    }
+
+    /// Copies a key's value out of the table, and returns what is stored with it and its length.
+    #[inline(always)]
+    fn read_table(&mut self, key: Key<'_>) -> Option<(Meta, usize)> {
         if self.shared.sampling.load(Relaxed) {
             self.metrics.sample(key.bytes);
         }
-        match self.shared.table.read(key, now.millis(), &mut self.value) {
-            Lookup::Hit(meta, len) if self.shared.is_current(key, meta, &self.value[..len]) => {
+        match self.shared.table.read(key, self.now.millis(), &mut self.state.value) {
+            Lookup::Hit(meta, len)
+                if self.shared.is_current(key, meta, &self.state.value[..len]) =>
+            {
                 return Some((meta, len));
             }
             Lookup::Hit(..) => self.metrics.add(Counter::Revalidations),
@@ -34,198 +178,111 @@ impl Dispatcher {
         None
     }
 
-    /// The caller counts the hit.
-    #[inline(always)]
-    pub fn look_up(&mut self, key: Key<'_>, format: &ReplyFormat, now: Timestamp) -> Cached<'_> {
-        let Some((meta, len)) = self.read_table(key, now) else { return Cached::Miss };
-        let cached = Cached::of(meta, &self.value[..len], format);
-        if let Cached::Hit(None) = cached {
-            self.metrics.add(Counter::AbsentHits);
-        }
-        cached
-    }
-
-    /// `None` if the log has come round to it.
-    pub fn read_large(&mut self, meta: Meta, extent: Extent) -> Option<Item<'_>> {
-        let Shared { large, table, .. } = &*self.shared;
-        Some(entries::item(meta, large.log.read(table, extent, &mut self.large_value)?))
-    }
-
-    #[inline(always)]
-    pub fn read(
+    #[inline(never)]
+    fn miss(
         &mut self,
         key: Key<'_>,
         format: ReplyFormat,
         caller: &mut Caller<'_>,
-        now: Timestamp,
-    ) -> Result<Ran, Wait> {
-        match self.hit(key, &format, caller, now)? {
-            Some(ran) => Ok(ran),
-            None => self.miss(key, format, caller, now),
-        }
-    }
-
-    #[inline(always)]
-    fn hit(
-        &mut self,
-        key: Key<'_>,
-        format: &ReplyFormat,
-        caller: &mut Caller<'_>,
-        now: Timestamp,
-    ) -> Result<Option<Ran>, Wait> {
-        let is_early = caller.progress.replies.awaited() > 0;
-        let write_version = (is_early && caller.may_hit_early)
-            .then(|| self.shared.table.write_version(key.hash))
-            .flatten();
-        let may_hit = !is_early || write_version.is_some();
-        let Some((meta, len)) = may_hit.then(|| self.read_table(key, now)).flatten() else {
-            return Ok(None);
-        };
-        let item = match Cached::of(meta, &self.value[..len], format) {
-            Cached::Hit(item) => item,
-            Cached::Large(_, extent) if extent.len > SMALL && !caller.may_ask_large => {
-                return Err(Wait::Memory);
-            }
-            Cached::Large(_, extent) => match self.read_large(meta, extent) {
-                None => return Ok(None),
-                item => item,
-            },
-            Cached::Miss => return Ok(None),
-        };
-        let is_absent = item.is_none();
-        let write = |out: &mut Vec<u8>| format.append(key.bytes, item.as_ref(), out);
-        if let Some(write_version) = write_version {
-            let check =
-                HitCheck { hash: key.hash, write_version, expires: meta.expires, is_absent };
-            return Ok(Some(Ran::Repeatable(caller.progress.replies.push_unchecked(check, write))));
-        }
-        caller.progress.replies.push(write);
-        self.metrics.add(if caller.is_udp() { Counter::UdpHits } else { Counter::TcpHits });
-        self.metrics.add_many(Counter::AbsentHits, is_absent.into());
-        Ok(Some(Ran::Locally))
-    }
-
-    #[inline(always)]
-    pub fn miss(
-        &mut self,
-        key: Key<'_>,
-        format: ReplyFormat,
-        caller: &mut Caller<'_>,
-        now: Timestamp,
     ) -> Result<Ran, Wait> {
         let ran = if self.shared.stale.contains(key.hash) {
-            self.read_stale(key, format, caller, now)?
+            self.read_stale(key, format, caller)?
         } else {
-            Ran::Repeatable(self.fetch(key, format, caller, now)?)
+            Ran::Repeatable(self.fetch(key, format, caller)?)
         };
-        self.metrics.add(if caller.is_udp() { Counter::UdpMisses } else { Counter::TcpMisses });
+        self.metrics.count_miss(caller.transport());
         Ok(ran)
     }
 
-    /// An `mg` may win the item's recache token, and so runs once. Other reads must not take it.
+    /// Reads an item that may be marked stale. A client's `mg` may win its recache token, and so
+    /// must run only once. Any other read is forwarded as it came, since a fetch would take the token.
     #[cold]
     fn read_stale(
         &mut self,
         key: Key<'_>,
         format: ReplyFormat,
         caller: &mut Caller<'_>,
-        now: Timestamp,
     ) -> Result<Ran, Wait> {
         caller.await_checks()?;
         match format.without_token(key.bytes, &mut Scratch::default()) {
-            Some(forward) => self.forward_for(forward, caller, now)?,
-            None => _ = self.fetch(key, format, caller, now)?,
+            Some(forward) => self.forward(forward, caller)?,
+            None => _ = self.fetch(key, format, caller)?,
         }
-        Ok(Ran::Irrevocably)
+        Ok(Ran::Unrepeatable)
     }
 
+    /// Asks memcached for an item, and returns the slot that the client's reply will have.
     #[inline(always)]
     fn fetch(
         &mut self,
         key: Key<'_>,
         format: ReplyFormat,
         caller: &mut Caller<'_>,
-        now: Timestamp,
     ) -> Result<Slot, Wait> {
-        let reply_size = caller.progress.reply_size.max(self.shared.sizes.get(key.hash));
+        let (shared, now) = (self.shared, self.now);
+        let reply_size = caller.progress.reply_size.max(shared.sizes.get(key.hash));
         let not_before =
             if caller.progress.replies.awaited() > 0 { caller.progress.last_request } else { 0 };
-        let (link, waiter) = self.reserve(Protocol::Text, 0, reply_size, caller)?;
-        if let Some(extends) = self.bypasses(key, &format, link, now) {
-            let get = Get {
-                key: smallvec::SmallVec::from_slice(key.bytes),
-                hash: key.hash,
-                sent: now,
-                reader: (waiter, format),
-                ends_line: true,
-            };
-            caller.progress.last_request = self.pipelines[link.index()].push_get(get, extends);
+        let (backend, waiter) = self.reserve(Protocol::Text, 0, reply_size, caller)?;
+        if let Some(extends) = self.bypasses(key, &format, backend) {
+            let get = Get::new(key, (waiter, format), now);
+            caller.progress.last_request = self.backends.pipeline(backend).push_get(get, extends);
             self.metrics.add(Counter::Fetches);
             self.metrics.add(Counter::BypassedReads);
             return Ok(waiter.slot);
         }
-        let write_version = self.shared.table.write_version(key.hash);
-        let pipeline = &mut self.pipelines[link.index()];
-        let recent = &mut self.recent_fetches[key.hash as usize % RECENT_FETCHES];
-        // Coalescing: the earlier fetch must run after the session's own requests, and equal write
-        // versions mean that no write has touched the key since it was queued.
-        if let Some(Pending::Fetch(earlier)) = pipeline.request(*recent)
+        let write_version = shared.table.write_version(key.hash);
+        let pipeline = self.backends.pipeline(backend);
+        let recent = &mut self.state.recent_fetches[key.hash as usize % RECENT_FETCHES];
+        // The read can share an earlier fetch that runs after the session's own requests. Equal
+        // write versions show that no write has touched the key since that fetch was queued.
+        if let Some((earlier, Purpose::Fill(earlier_version @ Some(_)))) = pipeline.fetch(*recent)
             && earlier.hash == key.hash
             && *earlier.key == *key.bytes
             && *recent >= not_before
-            && write_version.is_some()
-            && earlier.write_version == write_version
+            && *earlier_version == write_version
             && now.since(earlier.sent) < MAX_COALESCING_AGE
             && earlier.readers.len() < MAX_READERS
         {
             earlier.readers.push((waiter, format));
             self.metrics.add(Counter::CoalescedFetches);
         } else {
-            let out = pipeline.unsent.tail();
-            if self.shared.dialect().extstore {
-                fetch::write_tagged_request(key.bytes, format.bumps(), &self.shared.sentinel, out);
-            } else {
-                fetch::write_request(key.bytes, format.bumps(), out);
-            }
-            if self.shared.eviction.is_evicting() {
-                fetch::ask_whether_read(out);
-            }
-            *recent = pipeline.push(Pending::Fetch(Fetch {
-                key: smallvec::SmallVec::from_slice(key.bytes),
-                hash: key.hash,
-                write_version,
-                sent: now,
-                readers: [(waiter, format)].into(),
-            }));
+            let fetch = Fetch::new(key, (waiter, format), now);
+            *recent = pipeline.push_fetch(fetch, Purpose::Fill(write_version), |out| {
+                if shared.dialect().extstore {
+                    fetch::write_tagged_request(key.bytes, format.bumps(), &shared.sentinel, out);
+                } else {
+                    fetch::write_request(key.bytes, format.bumps(), out);
+                }
+                if shared.eviction.is_evicting() {
+                    fetch::ask_whether_read(out);
+                }
+            });
             self.metrics.add(Counter::Fetches);
         }
         caller.progress.last_request = *recent;
         Ok(waiter.slot)
     }
 
-    /// If a miss is not to be cached, whether its key extends the link's last `get` line.
+    /// Returns `None` for a miss that is to be cached. For one that bypasses the cache, it returns
+    /// whether the key can be added to the connection's last `get` line.
     #[inline(always)]
-    fn bypasses(
-        &mut self,
-        key: Key<'_>,
-        format: &ReplyFormat,
-        link: LinkId,
-        now: Timestamp,
-    ) -> Option<bool> {
+    fn bypasses(&mut self, key: Key<'_>, format: &ReplyFormat, backend: BackendId) -> Option<bool> {
         use Counter::{TcpHits, TcpMisses, UdpHits, UdpMisses, Writes};
         let total = |counters: &[Counter]| -> u64 {
             counters.iter().map(|&which| self.reported[which] + self.metrics.counters[which]).sum()
         };
         let totals = || [&[UdpHits, TcpHits][..], &[UdpMisses, TcpMisses], &[Writes]].map(total);
-        if !self.bypass.takes(&self.shared.table, key.hash, now, totals) || format.is_meta() {
+        let bypass = &mut self.state.bypass;
+        if !bypass.takes(&self.shared.table, key.hash, self.now, totals) || format.is_meta() {
             return None;
         }
         let dialect = self.shared.dialect();
-        let extends = self.pipelines[link.index()].may_extend_get(key.hash, format.wants_cas());
-        // A `get` that fails for want of memory takes other clients' replies with it.
+        let extends = self.backends.pipeline(backend).may_extend_get(key.hash, format.wants_cas());
+        // With either option a `get` can fail for want of memory, and discard other clients' replies.
         (!dialect.extstore
             && !dialect.limits_buffers
-            && (extends || format.has_more_keys() || self.bypass.merges_lone_keys()))
+            && (extends || format.has_more_keys() || bypass.merges_lone_keys()))
         .then_some(extends)
     }
 }

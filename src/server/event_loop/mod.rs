@@ -1,6 +1,6 @@
-//! What the two I/O event loops have in common: an engine, its links to memcached, a poller and a clock.
+//! What the two I/O event loops have in common: an engine, its sockets to memcached, a poller and a clock.
 
-mod link;
+mod backend;
 mod poller;
 mod streams;
 
@@ -14,14 +14,14 @@ use crossbeam_channel::Sender;
 pub use poller::{Interest, Poller, wait_for_input};
 pub use streams::{ConnectionLimit, TOO_MANY_CONNECTIONS, send};
 
-use crate::engine::{Engine, LinkId, Shared, ThreadMetrics, Timestamp};
+use crate::engine::{BackendId, Engine, Shared, ThreadMetrics, Timestamp};
 use crate::server::backend::Connector;
-use link::LinkSocket;
+use backend::BackendSocket;
 
 /// How often a thread reports, and so the longest that it sleeps.
 pub const TICK: Duration = Duration::from_millis(100);
-/// Poller tokens below this belong to the links.
-pub const FIRST_TOKEN: u64 = LinkId::ALL.len() as u64;
+/// Poller tokens below this belong to the backend connections.
+pub const FIRST_TOKEN: u64 = BackendId::ALL.len() as u64;
 const READ_SIZE: usize = 256 << 10;
 
 /// What every thread of one appliance is given.
@@ -31,8 +31,8 @@ pub struct Context {
     pub reports: Sender<Report>,
     pub started: Instant,
     pub connections: ConnectionLimit,
-    /// Links that are down or unanswered.
-    pub unhealthy_links: AtomicUsize,
+    /// The number of backend connections that are down or unanswered.
+    pub unhealthy_backends: AtomicUsize,
 }
 
 impl Context {
@@ -70,7 +70,7 @@ pub struct EventLoop {
     pub context: Arc<Context>,
     /// For one read at a time.
     pub buffer: Box<[u8]>,
-    links: [LinkSocket; LinkId::ALL.len()],
+    backends: [BackendSocket; BackendId::ALL.len()],
     tunnels: Vec<streams::Tunnel>,
     source: Source,
     ticked_at: Timestamp,
@@ -79,11 +79,11 @@ pub struct EventLoop {
 
 impl EventLoop {
     pub fn new(context: Arc<Context>, source: Source) -> io::Result<Self> {
-        let engine = Engine::new(context.shared.clone());
+        let mut engine = Engine::new(context.shared.clone());
         Ok(Self {
             poller: Poller::new()?,
             buffer: vec![0; READ_SIZE].into(),
-            links: LinkId::ALL.map(|id| LinkSocket::new(id, &engine, context.clone())),
+            backends: BackendId::ALL.map(|id| BackendSocket::new(id, &mut engine, context.clone())),
             engine,
             context,
             tunnels: Vec::new(),
@@ -93,10 +93,10 @@ impl EventLoop {
         })
     }
 
-    /// Handles an event if `token` is a link's or a tunnel's, and says whether it was.
+    /// Handles an event if `token` is a backend connection's or a tunnel's, and says whether it was.
     pub fn handle(&mut self, token: u64, readable: bool, now: Timestamp) -> bool {
-        match self.links.get_mut(token as usize) {
-            Some(link) if readable => link.read(&mut self.engine, &mut self.buffer, now),
+        match self.backends.get_mut(token as usize) {
+            Some(backend) if readable => backend.read(&mut self.engine, &mut self.buffer, now),
             Some(_) => {}
             None if token >= streams::FIRST_TUNNEL_TOKEN => self.pump_tunnel(token),
             None => return false,
@@ -104,20 +104,18 @@ impl EventLoop {
         true
     }
 
-    /// Sends memcached what the engine has for it, in one write for each link.
+    /// Sends memcached what the engine has for it, in one write for each connection.
     #[inline]
     pub fn flush(&mut self, now: Timestamp) {
-        for link in &mut self.links {
-            link.write(&mut self.engine, &self.poller, now);
+        for backend in &mut self.backends {
+            backend.write(&mut self.engine, &self.poller, now);
         }
         self.engine.publish_statistics();
     }
 
-    /// How long the thread may sleep. A link may be waiting out its backoff.
+    /// How long the thread may sleep. A backend connection may be waiting out its backoff.
     pub fn timeout(&self) -> Duration {
-        let is_reconnecting =
-            self.links.iter().any(|socket| socket.link.is_reconnecting(&self.engine));
-        if is_reconnecting { TICK / 10 } else { TICK }
+        if self.engine.is_reconnecting() { TICK / 10 } else { TICK }
     }
 
     /// Records the hits since the last call as having taken from `start` until now.
@@ -139,9 +137,6 @@ impl EventLoop {
     pub fn tick(&mut self, now: Timestamp, frames_out: usize) {
         self.ticked_at = now;
         self.engine.tick(now);
-        for socket in &mut self.links {
-            socket.link.tick(&mut self.engine, now);
-        }
         self.time_hits(now);
         let (sessions, buffered_bytes) = self.engine.load();
         let (source, reports) = (self.source, &self.context.reports);

@@ -116,10 +116,10 @@ mod tests {
 
     #[test]
     fn either_kind_of_descriptor_ends_a_wait() {
-        let [(linked, to_linked), (beside, to_beside)] =
+        let [(watched, to_watched), (beside, to_beside)] =
             [(); 2].map(|()| UnixDatagram::pair().unwrap());
         let mut poller = Poller::new().unwrap();
-        poller.add(&linked, 7, Interest::READ).unwrap();
+        poller.add(&watched, 7, Interest::READ).unwrap();
         let mut wait_while_sending = |sender: &UnixDatagram| {
             std::thread::scope(|scope| {
                 scope.spawn(|| {
@@ -130,10 +130,10 @@ mod tests {
                 (0..count).map(|index| poller.event(index)).collect::<Vec<_>>()
             })
         };
-        assert_eq!(wait_while_sending(&to_linked), [(7, true)]);
-        linked.recv(&mut [0]).unwrap();
+        assert_eq!(wait_while_sending(&to_watched), [(7, true)]);
+        watched.recv(&mut [0]).unwrap();
         assert_eq!(wait_while_sending(&to_beside), []);
-        let both = [linked.as_fd(), beside.as_fd()];
+        let both = [watched.as_fd(), beside.as_fd()];
         assert_eq!(wait_for_input(both, Duration::ZERO).unwrap(), Some(1));
     }
 }

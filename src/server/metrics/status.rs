@@ -137,7 +137,7 @@ impl Status {
     }
 
     pub fn backend_is_up(&self) -> bool {
-        self.state().health.backend_up && self.context.unhealthy_links.load(Relaxed) == 0
+        self.state().health.backend_up && self.context.unhealthy_backends.load(Relaxed) == 0
     }
 
     /// Why the appliance is not caching, if it is not.

@@ -172,14 +172,14 @@ impl Sockets {
             }
         };
         if self.directory.exit().is_some() {
-            engine.stream_received(id, bytes);
+            engine.stream_received(id, bytes, now);
             return None;
         } else if !client.backoff.note_request(bytes.len()) {
             // After a failure the reply stays with the session, and `serve` meets the error again.
             engine.stream_received_now(id, bytes, now, |parts| client.write(parts).unwrap_or(0));
             return None;
         }
-        engine.stream_received(id, bytes);
+        engine.stream_received(id, bytes, now);
         match self.directory.find(&client.flow) {
             None => client.backoff.postpone(),
             worker if worker == self.own => return Some(id),
@@ -328,7 +328,7 @@ impl Entry {
     fn read_rest(&mut self, event_loop: &mut EventLoop) {
         let buffer = &mut event_loop.buffer[..event_loop.engine.stream_read_size()];
         let len = self.client.socket.read(buffer).unwrap_or(0);
-        event_loop.engine.stream_received(self.id, &buffer[..len]);
+        event_loop.engine.stream_received(self.id, &buffer[..len], event_loop.context.now());
     }
 
     fn count_retransmissions(&mut self, event_loop: &mut EventLoop) {

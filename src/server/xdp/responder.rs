@@ -1,12 +1,10 @@
 //! A batch of request frames in, replies in the same frames out. No sockets and no clock.
 
-use bytes::BufMut;
-
 use super::BATCH;
 use crate::cache::Key;
-use crate::engine::{BySession, Cached, Counter, Engine, SessionId, Timestamp};
+use crate::engine::{BySession, Counter, DatagramRead, Engine, Served, SessionId, Timestamp};
 use crate::net::datagram::{self, Layout, Path};
-use crate::protocol::{self, MAX_KEY, ReplyFormat, udp};
+use crate::protocol::{self, MAX_KEY, udp};
 
 pub struct Frame<'a> {
     /// The packet and the room behind it, which must hold a full datagram.
@@ -26,9 +24,10 @@ struct LoneGet {
 
 impl LoneGet {
     #[inline(always)]
-    fn key<'a>(&self, frame: &'a [u8]) -> Key<'a> {
-        let end = self.layout.payload().end - b"\r\n".len();
-        Key { bytes: &frame[end - self.key_len as usize..end], hash: self.hash }
+    fn copy_key<'a>(&self, frame: &[u8], to: &'a mut [u8; MAX_KEY]) -> &'a [u8] {
+        let (end, len) = (self.layout.payload().end - b"\r\n".len(), self.key_len as usize);
+        to[..len].copy_from_slice(&frame[end - len..end]);
+        &to[..len]
     }
 
     #[inline(always)]
@@ -36,27 +35,23 @@ impl LoneGet {
         let start = self.layout.payload().start;
         u16::from_be_bytes([frame[start], frame[start + 1]])
     }
-
-    #[inline(always)]
-    fn format(&self) -> ReplyFormat {
-        ReplyFormat::Classic { cas: self.cas, last: true }
-    }
 }
 
 /// What the first walk learned of a frame.
 #[derive(Clone, Copy)]
 enum Parsed {
     Dropped,
-    /// Not UDP, or not sound.
+    /// It is not a valid UDP datagram.
     Unknown,
     LoneGet(LoneGet),
     Other(Layout),
 }
 
 pub struct Responder {
-    /// Where replies go.
+    /// Where each session's replies go.
     paths: BySession<Path>,
     ident: u16,
+    /// A copy of the key that is being read, since its reply overwrites the request.
     key: [u8; MAX_KEY],
 }
 
@@ -109,7 +104,8 @@ impl Responder {
         unknown
     }
 
-    /// Writes the reply's payload and returns its length; 0 if it comes later.
+    /// Has the engine write its reply over the request. Returns the payload's length, or 0 if the
+    /// reply comes later.
     #[inline(always)]
     fn get(
         &mut self,
@@ -118,39 +114,14 @@ impl Responder {
         get: &LoneGet,
         now: Timestamp,
     ) -> usize {
-        let key = get.key(frame);
-        let longest = udp::CHUNK - ReplyFormat::CLASSIC_OVERHEAD - key.bytes.len();
-        let item = match engine.look_up(key, &get.format(), now) {
-            Cached::Hit(item) if item.is_none_or(|item| item.value.len() <= longest) => item,
-            Cached::Hit(_) | Cached::Large(..) => {
-                return self.other(engine, frame, get.layout, now);
-            }
-            Cached::Miss => return self.miss(engine, frame, get, now),
-        };
-        // The reply is about to overwrite the key.
-        let kept_key = &mut self.key[..key.bytes.len()];
-        kept_key.copy_from_slice(key.bytes);
-        let header = udp::header(get.request_id(frame), 0, 1);
-        let mut room = &mut frame[get.layout.payload().start..];
-        let room_before = room.len();
-        room.put_slice(&header);
-        get.format().write(kept_key, item.as_ref(), &mut room);
-        let len = room_before - room.len();
-        engine.metrics().add(Counter::UdpHits);
-        engine.metrics().add_many(Counter::BytesRead, get.layout.payload().len() as u64);
-        engine.metrics().add_many(Counter::BytesWritten, len as u64);
-        if !engine.shared().limiter.may_send(|| get.layout.source(frame).ip(), len, now) {
-            engine.metrics().add(Counter::DropReplyLimit);
-            return 0;
+        let key = Key { bytes: get.copy_key(frame, &mut self.key), hash: get.hash };
+        let read = DatagramRead { request_id: get.request_id(frame), key, cas: get.cas };
+        let (headers, room) = frame.split_at_mut(get.layout.payload().start);
+        match engine.datagram_read(read, room, || get.layout.source(headers).ip(), now) {
+            Served::InFrame(len) => return len,
+            Served::Later(session) => self.remember(session, frame, get.layout),
+            Served::Dropped => {}
         }
-        len
-    }
-
-    #[inline(never)]
-    fn miss(&mut self, engine: &mut Engine, frame: &[u8], get: &LoneGet, now: Timestamp) -> usize {
-        let session =
-            engine.datagram_missed(get.request_id(frame), get.key(frame), get.format(), now);
-        self.remember(session, frame, get.layout);
         0
     }
 
@@ -162,16 +133,15 @@ impl Responder {
         layout: Layout,
         now: Timestamp,
     ) -> usize {
-        let session = engine.datagram_received(&frame[layout.payload()], now);
-        self.remember(session, frame, layout);
+        if let Some(session) = engine.datagram_received(&frame[layout.payload()], now) {
+            self.remember(session, frame, layout);
+        }
         0
     }
 
-    #[inline(always)]
-    fn remember(&mut self, session: Option<SessionId>, frame: &[u8], layout: Layout) {
-        if let Some(id) = session {
-            *self.paths.slot(id.index()) = Some(Path::back(frame, layout));
-        }
+    #[inline(never)]
+    fn remember(&mut self, session: SessionId, frame: &[u8], layout: Layout) {
+        *self.paths.slot(session.index()) = Some(Path::back(frame, layout));
     }
 
     /// Writes out what a datagram's session has to say. `send` lends a frame to the writer that it

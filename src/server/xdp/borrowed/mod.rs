@@ -25,7 +25,7 @@ use super::socket::Socket;
 use crate::cache::prefetch_range;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
 use crate::net::tcp::{self, Connection, Flow, Segment, Unusual};
-use crate::protocol::{likely_key, lone_get};
+use crate::protocol::lone_get;
 use crate::server::bpf::Capture;
 use crate::server::event_loop::{EventLoop, FIRST_TOKEN};
 use crate::server::permits::{Permit, Permits};
@@ -161,8 +161,8 @@ impl Streams {
         batch: &[(&[u8], Segment, FlowKey)],
     ) -> ArrayVec<Option<usize>, BATCH> {
         let (table, mut indexes) = (&engine.shared().table, ArrayVec::new());
-        // Each request's first key, and whether it is known to be only read.
-        let mut keys: ArrayVec<(u64, bool), BATCH> = ArrayVec::new();
+        // The engine prefetches for all requests but lone gets, which it runs as soon as it has them.
+        let mut hashes: ArrayVec<u64, BATCH> = ArrayVec::new();
         for (frame, segment, flow_key) in batch {
             let (index, payload) = (self.queue.flows.find(*flow_key), &frame[segment.payload()]);
             indexes.push(index);
@@ -172,17 +172,13 @@ impl Streams {
             if !payload.is_empty() {
                 engine.prefetch_stream(index);
             }
-            let read = lone_get(payload).map(|(key, _)| key);
-            if let Some(key) = read.or_else(|| likely_key(payload)) {
+            if let Some((key, _)) = lone_get(payload) {
                 let hash = table.key(key).hash;
                 table.prefetch_shard(hash);
-                keys.push((hash, read.is_some()));
+                hashes.push(hash);
             }
         }
-        keys.iter().for_each(|&(hash, _)| table.prefetch_set(hash));
-        for (hash, is_read) in keys {
-            if is_read { table.prefetch_entry(hash) } else { table.prefetch_hold(hash) }
-        }
+        table.prefetch_reads(hashes.iter().copied());
         indexes
     }
 
@@ -239,7 +235,7 @@ impl Streams {
                 && let Ok(input) = borrowed.connection.receive(segment, now.0)
             {
                 if !input.is_empty() {
-                    engine.stream_received(borrowed.session, input);
+                    engine.stream_received(borrowed.session, input, now);
                 }
                 return;
             }

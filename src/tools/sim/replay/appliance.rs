@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::cost::{SEGMENT, Work};
 use super::memcached::Step;
 use super::wire;
-use crate::engine::{Counter, Engine, LinkId, MemoryReport, SessionId, Shared, Timestamp};
+use crate::engine::{BackendId, Counter, Engine, MemoryReport, SessionId, Shared, Timestamp};
 use crate::protocol::multi_get;
 use crate::tools::workload::trace::Operation;
 
@@ -36,7 +36,7 @@ pub struct Appliance {
 
 impl Appliance {
     pub fn new(shared: Arc<Shared>) -> Self {
-        let mut engine = Engine::new(shared);
+        let mut engine = Engine::connected(shared);
         let client = engine.open_stream();
         Self { engine, client, next_tick: Timestamp(0), work: Work::default(), buffer: Vec::new() }
     }
@@ -52,7 +52,7 @@ impl Appliance {
                 // Without room in memcached, writes would have the entries revalidated.
                 let report = MemoryReport { limit: u64::MAX, ..MemoryReport::default() };
                 self.engine.shared().observe_memory(report, now);
-                self.engine.tick(now);
+                self.engine.tick_sessions(now);
                 self.next_tick = now + TICK;
             }
             let (mut sent, mut received) = (0, 0);
@@ -61,7 +61,7 @@ impl Appliance {
             {
                 self.buffer.clear();
                 wire::request(line, &mut self.buffer);
-                self.engine.stream_received(self.client, &self.buffer);
+                self.engine.stream_received(self.client, &self.buffer, now);
                 sent += self.buffer.len();
                 received += self.serve(line, now)?;
             }
@@ -81,14 +81,15 @@ impl Appliance {
         let mut received = 0;
         while self.engine.ready() > 0 {
             self.engine.next_ready(now);
-            for link in LinkId::ALL {
-                let asked = self.engine.unsent(link);
+            for id in BackendId::ALL {
+                let backend = self.engine.backend(id);
+                let asked = backend.unsent();
                 if !asked.is_empty() {
                     self.buffer.clear();
                     wire::replies(steps, asked, &mut self.buffer);
                     self.work.forwarded_bytes += (asked.len() + self.buffer.len()) as u64;
-                    self.engine.sent(link, asked.len());
-                    self.engine.received(link, &self.buffer, now).context(FAILED)?;
+                    backend.sent(asked.len(), now);
+                    self.engine.backend_received(id, &self.buffer, now).context(FAILED)?;
                 }
             }
             let len = self.engine.stream_output(self.client).len();

@@ -5,18 +5,16 @@
 
 use std::collections::VecDeque;
 
-use super::buffer::Buffer;
 use crate::cache::WriteVersion;
-use crate::protocol::Ending;
-
-/// A place in the order of a session's replies.
-pub type Slot = u64;
+use crate::engine::buffer::Buffer;
+use crate::engine::ids::{Slot, Transport};
+use crate::protocol::{Ending, udp};
 
 /// What must still be true when a hit's turn comes.
 #[derive(Clone, Copy)]
 pub struct HitCheck {
     pub hash: u64,
-    /// Taken before the entry was read.
+    /// The key's write version from just before the entry was read.
     pub write_version: WriteVersion,
     pub expires: u64,
     pub is_absent: bool,
@@ -35,15 +33,25 @@ enum Queued {
     },
 }
 
+/// How the output of a datagram's session is cut into datagrams.
+#[derive(Default)]
+struct Datagrams {
+    request_id: u16,
+    /// The lengths of the messages in the output.
+    messages: VecDeque<usize>,
+    /// How many datagrams of the first message have been sent.
+    sequence: usize,
+    /// Whether a message has gone out since memcached would last have flushed.
+    mid_flush: bool,
+}
+
 #[derive(Default)]
 pub struct Replies {
     /// What may be sent now.
     pub output: Buffer,
-    /// For a datagram session, the lengths of the messages in `output`.
-    pub messages: Option<VecDeque<usize>>,
-    /// Whether a message has gone out since memcached would last have flushed.
-    mid_flush: bool,
-    /// From the first reply still awaited on.
+    /// A connection has none.
+    datagrams: Option<Box<Datagrams>>,
+    /// The first reply that is still awaited, and all that follow it.
     queue: VecDeque<Queued>,
     parked: Buffer,
     first_slot: Slot,
@@ -55,11 +63,44 @@ pub struct Replies {
 impl Replies {
     /// Readies an empty queue for a new session.
     #[inline]
-    pub fn begin(&mut self, is_datagram: bool) {
-        if is_datagram != self.messages.is_some() {
-            self.messages = is_datagram.then(VecDeque::new);
+    pub fn begin(&mut self, transport: Transport) {
+        if transport != self.transport() {
+            self.datagrams = (transport == Transport::Udp).then(Box::default);
         }
-        self.mid_flush = false;
+    }
+
+    #[inline]
+    pub fn transport(&self) -> Transport {
+        if self.datagrams.is_some() { Transport::Udp } else { Transport::Tcp }
+    }
+
+    /// Says which request a new datagram session answers.
+    #[inline]
+    pub fn set_request_id(&mut self, request_id: u16) {
+        if let Some(own) = &mut self.datagrams {
+            (own.request_id, own.sequence, own.mid_flush) = (request_id, 0, false);
+        }
+    }
+
+    /// The header and body of the next datagram to send.
+    #[inline]
+    pub fn next_datagram(&self) -> Option<([u8; udp::HEADER], &[u8])> {
+        let Datagrams { request_id, messages, sequence, .. } = self.datagrams.as_deref()?;
+        let (len, start) = (*messages.front()?, sequence * udp::CHUNK);
+        let body = &self.output.bytes()[start..len.min(start + udp::CHUNK)];
+        Some((udp::header(*request_id, *sequence, len), body))
+    }
+
+    /// Moves past [`Replies::next_datagram`], which has been sent.
+    #[inline]
+    pub fn pass_datagram(&mut self) {
+        let Some(own) = &mut self.datagrams else { return };
+        own.sequence += 1;
+        if let Some(&len) = own.messages.front().filter(|&&len| own.sequence * udp::CHUNK >= len) {
+            own.messages.pop_front();
+            own.sequence = 0;
+            self.output.consume(len);
+        }
     }
 
     /// Replies that memcached has yet to give.
@@ -68,7 +109,7 @@ impl Replies {
         self.awaited
     }
 
-    /// The size that those are expected to have.
+    /// The total size that the awaited replies are expected to have.
     #[inline]
     pub fn expected_bytes(&self) -> usize {
         self.expected_bytes
@@ -82,7 +123,8 @@ impl Replies {
     /// Memory in use, which limits how far a session runs ahead.
     #[inline]
     pub fn backlog(&self) -> usize {
-        let records = self.queue.len() + self.messages.as_ref().map_or(0, VecDeque::len);
+        let records =
+            self.queue.len() + self.datagrams.as_ref().map_or(0, |own| own.messages.len());
         self.output.len() + self.parked.len() + records * size_of::<Queued>()
     }
 
@@ -91,7 +133,7 @@ impl Replies {
         self.backlog() == 0
     }
 
-    /// The first that is not yet in `output`.
+    /// The slot of the first reply that is not yet in `output`.
     #[inline]
     pub fn first_slot(&self) -> Slot {
         self.first_slot
@@ -112,7 +154,7 @@ impl Replies {
         }
     }
 
-    /// Only behind a reply that is awaited.
+    /// Adds a hit behind a reply that is awaited, and returns its slot.
     pub fn push_unchecked(
         &mut self,
         check: HitCheck,
@@ -132,7 +174,7 @@ impl Replies {
     }
 
     /// The size expected of a slot's reply; `None` if that is no longer wanted. A session's
-    /// requests are on one link, so their replies come in order.
+    /// requests are on one backend connection, so their replies come in order.
     #[inline]
     pub fn expected_size(&self, slot: Slot) -> Option<usize> {
         debug_assert!(slot <= self.first_slot);
@@ -186,7 +228,7 @@ impl Replies {
     pub fn clear(&mut self) {
         self.abandon_queued();
         self.output.clear();
-        if let Some(messages) = &mut self.messages {
+        if let Some(Datagrams { messages, .. }) = self.datagrams.as_deref_mut() {
             messages.clear();
             messages.shrink_to(64);
         }
@@ -221,11 +263,11 @@ impl Replies {
     /// memcached sends an empty message only when it is the first of a flush.
     #[inline]
     fn end_message(&mut self, len: usize, ending: Ending) {
-        if let Some(messages) = self.messages.as_mut().filter(|_| ending != Ending::Silent) {
-            if len > 0 || !self.mid_flush {
-                messages.push_back(len);
+        if let Some(datagrams) = self.datagrams.as_mut().filter(|_| ending != Ending::Silent) {
+            if len > 0 || !datagrams.mid_flush {
+                datagrams.messages.push_back(len);
             }
-            self.mid_flush = ending == Ending::Message;
+            datagrams.mid_flush = ending == Ending::Message;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The socket of one link to memcached. [`Link`] decides what is done with it.
+//! The socket of one connection to memcached. The engine decides what is done with it.
 
 use std::io::{self, ErrorKind, Read};
 use std::net::Shutdown;
@@ -6,22 +6,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Context, Interest, Poller, send};
-use crate::engine::{Engine, Link, LinkId, Timestamp};
+use crate::engine::{BackendId, Engine, Timestamp};
 use crate::server::backend::Connection;
 
-pub struct LinkSocket {
-    pub link: Link,
+pub struct BackendSocket {
+    id: BackendId,
     context: Arc<Context>,
     connection: Option<(Connection, Interest)>,
-    /// As `Context::unhealthy_links` has it.
+    /// Whether `Context::unhealthy_backends` leaves this connection out.
     counted_healthy: bool,
 }
 
-impl LinkSocket {
-    pub fn new(id: LinkId, engine: &Engine, context: Arc<Context>) -> Self {
-        let mut socket =
-            Self { link: Link::new(id, engine), context, connection: None, counted_healthy: true };
-        socket.report_health();
+impl BackendSocket {
+    pub fn new(id: BackendId, engine: &mut Engine, context: Arc<Context>) -> Self {
+        let mut socket = Self { id, context, connection: None, counted_healthy: true };
+        socket.report_health(engine);
         socket
     }
 
@@ -30,7 +29,7 @@ impl LinkSocket {
         if let Err(error) = self.try_write(engine, poller, now) {
             self.close(engine, &error, now);
         }
-        self.report_health();
+        self.report_health(engine);
     }
 
     #[inline]
@@ -40,8 +39,9 @@ impl LinkSocket {
         poller: &Poller,
         now: Timestamp,
     ) -> io::Result<()> {
-        let (id, token) = (self.link.id(), self.link.id().index() as u64);
-        if self.link.should_connect(engine, now) {
+        let (token, may_read) = (self.id.index() as u64, engine.accepts_replies());
+        let backend = engine.backend(self.id);
+        if backend.should_connect(now) {
             let connection = self.context.connector.connect()?;
             poller.add(&connection.socket, token, Interest::BOTH)?;
             self.connection = Some((connection, Interest::BOTH));
@@ -50,15 +50,14 @@ impl LinkSocket {
         let Some((Connection { socket, .. }, interest)) = &mut self.connection else {
             return Ok(());
         };
-        if self.link.should_send(engine) {
-            let count = send(socket, engine.unsent(id))?;
-            self.link.sent(engine, count, now);
+        if backend.should_send() {
+            let count = send(socket, backend.unsent())?;
+            backend.sent(count, now);
         }
-        if self.link.should_half_close(engine) {
+        if backend.should_half_close() {
             socket.shutdown(Shutdown::Write)?;
         }
-        let wanted =
-            Interest { read: engine.accepts_replies(), write: self.link.should_send(engine) };
+        let wanted = Interest { read: may_read, write: backend.should_send() };
         poller.update(&*socket, token, interest, wanted)
     }
 
@@ -66,33 +65,33 @@ impl LinkSocket {
         let Some((connection, _)) = &mut self.connection else { return };
         match connection.socket.read(buffer) {
             Ok(0) => self.close(engine, &io::Error::other("it hung up"), now),
-            Ok(len) => self.link.received(engine, &buffer[..len], now),
+            Ok(len) => _ = engine.backend_received(self.id, &buffer[..len], now),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Err(error) => self.close(engine, &error, now),
         }
-        self.report_health();
+        self.report_health(engine);
     }
 
     #[cold]
     fn close(&mut self, engine: &mut Engine, error: &io::Error, now: Timestamp) {
         self.connection = None;
         match error.kind() {
-            // A Unix socket's file may be gone, and another host may be.
+            // memcached is also down if its Unix socket's file is gone, or its host is unreachable.
             ErrorKind::ConnectionRefused
             | ErrorKind::NotFound
             | ErrorKind::HostUnreachable
             | ErrorKind::NetworkUnreachable
-            | ErrorKind::TimedOut => self.link.refused(engine, error, now),
-            _ => self.link.closed(engine, error, now),
+            | ErrorKind::TimedOut => engine.backend_refused(self.id, error, now),
+            _ => engine.backend_closed(self.id, error, now),
         }
     }
 
     #[inline]
-    fn report_health(&mut self) {
-        let unhealthy_links = &self.context.unhealthy_links;
-        match (self.counted_healthy, self.link.is_healthy()) {
-            (true, false) => unhealthy_links.fetch_add(1, Relaxed),
-            (false, true) => unhealthy_links.fetch_sub(1, Relaxed),
+    fn report_health(&mut self, engine: &mut Engine) {
+        let unhealthy_backends = &self.context.unhealthy_backends;
+        match (self.counted_healthy, engine.backend(self.id).is_healthy()) {
+            (true, false) => unhealthy_backends.fetch_add(1, Relaxed),
+            (false, true) => unhealthy_backends.fetch_sub(1, Relaxed),
             _ => return,
         };
         self.counted_healthy = !self.counted_healthy;

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use super::buffer::Buffer;
-use super::replies::Slot;
+use crate::engine::buffer::Buffer;
+use crate::engine::ids::{Slot, Transport};
 use crate::protocol::Decoder;
 
 /// Where a read starts in the input.
@@ -16,6 +16,8 @@ struct Checkpoint {
 #[derive(Default)]
 pub struct Input {
     pub decoder: Decoder,
+    /// No more bytes will arrive.
+    pub has_ended: bool,
     buffer: Buffer,
     /// The place in the stream at which `buffer` starts.
     start: u64,
@@ -23,16 +25,17 @@ pub struct Input {
     retained: usize,
     /// Bytes yet to arrive that belong to a request already dealt with.
     skip: usize,
-    /// One for each unfinished read that has only reads behind it.
+    /// There is a checkpoint for each unfinished read that is followed only by reads.
     checkpoints: VecDeque<Checkpoint>,
-    /// The furthest place from which it was rewound.
+    /// The requests before this place in the stream have been run at least once.
     repeat_until: u64,
 }
 
 impl Input {
     /// Readies an empty input for a new session.
     #[inline]
-    pub fn begin(&mut self) {
+    pub fn begin(&mut self, transport: Transport) {
+        self.has_ended = transport == Transport::Udp;
         (self.decoder, self.skip, self.repeat_until) = (Decoder::default(), 0, 0);
     }
 
@@ -64,8 +67,8 @@ impl Input {
         self.is_empty() && self.decoder.is_between_text_commands()
     }
 
-    /// The input from the read with this slot on, or else all that has not been run, as a new
-    /// connection would have to be sent it. `None` if more than reads has been run of it.
+    /// The input from the read with this slot on, in the form that a new connection would need.
+    /// Without a slot, it is all that has not been run. Returns `None` if it would repeat a write.
     #[inline]
     pub fn rest_from(&self, slot: Option<Slot>) -> Option<[&[u8]; 2]> {
         let (decoder, start) = match slot {
@@ -112,17 +115,27 @@ impl Input {
     pub fn advance(&mut self, used: usize, decoder: Decoder) {
         self.decoder = decoder;
         self.skip = used.saturating_sub(self.unread().len());
-        self.retained += used - self.skip;
-        if self.checkpoints.is_empty() {
-            self.drop_front(self.retained);
-        }
+        self.pass(used - self.skip);
     }
 
-    /// Moves past one of [`Decoder::next_reads`], which ends so far in.
+    /// Moves past one of [`Decoder::next_reads`], which ends `end` bytes into the unread input.
     #[inline(always)]
     pub fn pass_key(&mut self, end: usize) {
         self.decoder.pass_key(end);
-        self.retained += end;
+        self.pass(end);
+    }
+
+    /// Takes a read that has already been run, with this slot, in case it has to be repeated.
+    #[inline]
+    pub fn keep_for_repeat(&mut self, request: &[u8], slot: Slot) {
+        self.receive(request);
+        self.checkpoint(slot);
+        self.pass(request.len());
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, len: usize) {
+        self.retained += len;
         if self.checkpoints.is_empty() {
             self.drop_front(self.retained);
         }

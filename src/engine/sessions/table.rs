@@ -2,46 +2,13 @@
 
 use std::collections::VecDeque;
 
-use super::Timestamp;
-use super::session::{Session, Transport};
+use super::session::{Session, State, Wait};
 use crate::cache::prefetch_range;
+use crate::engine::ids::{SessionId, Transport};
+use crate::engine::time::Timestamp;
 
 /// The table is never cut shorter than this.
 const KEPT_ENTRIES: usize = 64;
-
-/// Names a session. It never names a later one in the same place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SessionId {
-    index: u32,
-    generation: u32,
-}
-
-impl SessionId {
-    /// Small, and unique among open sessions: where an event loop keeps its own part of one.
-    pub fn index(self) -> usize {
-        self.index as usize
-    }
-}
-
-/// An event loop's own part of each session.
-pub struct BySession<T>(Vec<Option<T>>);
-
-impl<T> Default for BySession<T> {
-    fn default() -> Self {
-        Self(Vec::new())
-    }
-}
-
-impl<T> BySession<T> {
-    /// What was last put at a [`SessionId::index`].
-    #[inline]
-    pub fn slot(&mut self, index: usize) -> &mut Option<T> {
-        if self.0.len() <= index {
-            self.0.resize_with(index + 1, || None);
-        }
-        &mut self.0[index]
-    }
-}
 
 #[derive(Default)]
 struct Entry {
@@ -57,9 +24,9 @@ struct Entry {
 struct Pool {
     all: Vec<u32>,
     free: Vec<u32>,
-    /// How many at the bottom of `free` had no buffers after the last shrink, and how many have
-    /// not been used since.
+    /// How many entries at the bottom of `free` had no buffers after the last shrink.
     shrunk: usize,
+    /// How many entries at the bottom of `free` have not been used since then.
     unused: usize,
 }
 
@@ -68,7 +35,7 @@ pub struct SessionTable {
     entries: Vec<Entry>,
     pools: [Pool; 2],
     ready: VecDeque<SessionId>,
-    /// Of a new entry: later than any that an entry cut off has had.
+    /// The generation of a new entry. It is later than that of any entry that has been cut off.
     first_generation: u32,
 }
 
@@ -95,7 +62,13 @@ impl SessionTable {
     }
 
     #[inline]
-    pub fn get(&mut self, id: SessionId) -> Option<&mut Session> {
+    pub fn get(&self, id: SessionId) -> Option<&Session> {
+        let entry = self.entries.get(id.index())?;
+        (entry.generation == id.generation).then_some(&entry.session)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: SessionId) -> Option<&mut Session> {
         self.entry(id).map(|entry| &mut entry.session)
     }
 
@@ -114,7 +87,7 @@ impl SessionTable {
         }
         (entry.open, entry.queued) = (false, false);
         entry.generation = entry.generation.wrapping_add(1);
-        let transport = entry.session.transport;
+        let transport = entry.session.transport();
         self.pools[transport as usize].free.push(id.index);
     }
 
@@ -140,7 +113,7 @@ impl SessionTable {
         pool.all.len() - pool.free.len()
     }
 
-    pub fn len(&self) -> usize {
+    fn len(&self) -> usize {
         self.count(Transport::Tcp) + self.count(Transport::Udp)
     }
 
@@ -149,17 +122,35 @@ impl SessionTable {
     }
 
     #[inline]
-    pub fn mark_ready(&mut self, id: SessionId) {
+    pub fn wake(&mut self, id: SessionId) {
         if self.entry(id).is_some_and(|entry| !std::mem::replace(&mut entry.queued, true)) {
             self.ready.push_back(id);
         }
     }
 
+    /// Takes the first session that has news. It cannot be woken until [`SessionTable::end_turn`].
     #[inline]
     pub fn pop_ready(&mut self) -> Option<SessionId> {
-        let id = self.ready.pop_front()?;
-        self.entry(id)?.queued = false;
-        Some(id)
+        self.ready.pop_front()
+    }
+
+    /// Lets a session be woken again, and does so at once if it can already run again.
+    #[inline]
+    pub fn end_turn(&mut self, id: SessionId) {
+        let Some(entry) = self.entry(id) else { return };
+        entry.queued = matches!(entry.session.progress.state, State::Running);
+        if entry.queued {
+            self.ready.push_back(id);
+        }
+    }
+
+    /// Wakes a session in the state `next`, and returns it, if it still waits for this reason.
+    pub fn end_wait(&mut self, id: SessionId, wait: Wait, next: State) -> Option<&mut Session> {
+        self.get(id).filter(|session| session.wait() == Some(wait))?;
+        self.wake(id);
+        let session = self.get_mut(id)?;
+        session.progress.state = next;
+        Some(session)
     }
 
     /// Adds to a queue of waiting sessions. Clients may come and go without end while it stands
@@ -171,8 +162,8 @@ impl SessionTable {
         }
     }
 
-    /// Frees what has not been needed since the last call. Buffers that a burst left behind would
-    /// also keep the pages round them from being given back.
+    /// Frees the buffers of closed sessions that have not been used since the last call. If they
+    /// stayed after a burst, the allocator could not give back the pages that they lie in.
     pub fn shrink(&mut self) {
         let used: usize = self.pools.iter().map(|pool| pool.all.len() - pool.unused).sum();
         for pool in &mut self.pools {
