@@ -2,20 +2,26 @@
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 BUILD := build-essential clang llvm libelf-dev zlib1g-dev libpcap-dev m4 pkg-config
 LAB := memcached iproute2 ethtool nftables
-TESTS := libmemcached-tools python3-pymemcache nutcracker prometheus tcpdump iputils-ping openssl systemd dpkg-dev
+TESTS := libmemcached-tools python3-pymemcache nutcracker prometheus tcpdump iputils-ping openssl systemd dpkg-dev libcap2-bin
 VM := busybox-static cpio kmod debian-archive-keyring
+POD := containerd runc containernetworking-plugins catatonit
 # As in tests/lab/tcp_path.rs.
 ON_BOTH_PATHS := backpressure:: caching:: clients:: consistency:: differential:: faults:: limits:: monitoring:: ordering::
 # More than two cores can run, since most lab tests wait for much of their time.
 TEST_THREADS := 4
 # It runs alone. A server that waits for a core holds written keys longer, and misses its hit ratio.
 SOAK := the_short_soak_passes
-BINARY := $(or $(CARGO_TARGET_DIR),target)/release/xdp-cache
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+BINARY := $(TARGET)/release/xdp-cache
+VENV := $(TARGET)/venv
+# buildah, podman or docker. Only buildah is installed if it is missing.
+BUILDER := buildah
+IMAGE := localhost/xdp-cache
 comma := ,
 # Only the test binaries run as root, so that nothing in target/ comes to belong to it.
 AS_ROOT := $(if $(SUDO),--config 'target."cfg(all())".runner=["sudo"$(comma)"-E"]')
 
-.PHONY: build packages demo test bench compare figures soak tables fuzz vm-test deb
+.PHONY: build packages demo test bench compare figures soak tables fuzz vm-test deb image manifest-test container-test
 
 build: packages
 	cargo build --release --locked
@@ -34,7 +40,7 @@ figures: build
 		--duration 800ms $(ARGS) > $(FIGURES)
 	sed -i -e '/^<!-- make figures/r $(FIGURES)' -e '/^<!-- make figures/,/^<!-- end/{/^<!--/!d}' docs/performance.md
 
-test: packages
+test: packages manifest-test
 	@deploy/install-packages $(TESTS)
 	@cargo fmt --version >/dev/null && cargo clippy --version >/dev/null || rustup component add rustfmt clippy
 	cargo fmt --check
@@ -67,3 +73,24 @@ vm-test: build
 deb: build
 	@deploy/install-packages dpkg-dev
 	deploy/build-deb $(BINARY)
+
+image: build
+	@deploy/install-packages fakeroot libcap2-bin $(filter buildah,$(BUILDER))
+	deploy/build-rootfs $(BINARY) $(TARGET)/image
+	$(SUDO) $(BUILDER) build --file Containerfile --tag $(IMAGE) $(TARGET)/image
+
+# Debian packages neither Kubernetes' schemas nor a client for the CRI.
+$(VENV)/installed: tests/container/requirements.txt
+	@deploy/install-packages python3-venv
+	/usr/bin/python3 -m venv --clear $(VENV)
+	$(VENV)/bin/pip install --quiet --no-compile --requirement $<
+	touch $@
+
+manifest-test: $(VENV)/installed
+	@deploy/install-packages prometheus
+	$(VENV)/bin/python -B tests/container/test_manifests.py
+
+container-test: override BUILDER := buildah
+container-test: image $(VENV)/installed
+	@deploy/install-packages $(POD)
+	$(SUDO) tests/container/run $(VENV)/bin/python $(BINARY) $(IMAGE)
