@@ -15,6 +15,7 @@ use super::host::process;
 use super::host::snapshot::Snapshot;
 use super::manager::Manager;
 use super::metrics::Status;
+use super::preflight::SocketMemory;
 use super::watchdog::{CHECK_INTERVAL, ThreadWatch, Watchdog};
 
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
@@ -24,6 +25,7 @@ pub struct Control<'a> {
     pub fast_path: &'a mut FastPath,
     pub manager: &'a Manager,
     pub watchdog: &'a Watchdog,
+    pub socket_memory: Option<SocketMemory>,
     /// Where memcached listens, if it is on this host.
     pub steered: &'a [Endpoint],
 }
@@ -56,6 +58,8 @@ impl Control<'_> {
                     self.manager.tell_systemd(&[NotifyState::Watchdog]);
                 }
             }
+            // Queues can fill within one interval, so this is checked at every report.
+            self.socket_memory.iter().try_for_each(SocketMemory::check)?;
             select! {
                 recv(inbox) -> report => status.absorb(report?),
                 // A removed interface may fail a thread too, and is the better explanation.

@@ -165,6 +165,7 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
         fast_path: &mut fast_path,
         manager,
         watchdog: &watchdog,
+        socket_memory: plan.socket_memory,
         steered: &own_endpoints,
     }
     .run(&inbox, &failures, &signalled);
@@ -174,9 +175,12 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
     drop(steering_link);
     manager.tell_systemd(&[NotifyState::Stopping]);
     fast_path.close();
-    let (moved, closed) = hand_over(&directory, &context, &watchdog);
-    watchdog.feed();
-    fast_path.detach(|| watchdog.feed());
+    watchdog.allow_stop();
+    if let Err(cause) = &outcome {
+        warn!("stopping: {cause:#}");
+    }
+    let (moved, closed) = hand_over(&directory, &context);
+    fast_path.detach();
 
     info!(moved, closed, "detached; memcached answers by itself");
     outcome
@@ -184,7 +188,7 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
 
 /// Waits while the threads answer what clients have already sent, and hand their connections to
 /// memcached if they can. Returns how many connections have moved, and how many have not.
-fn hand_over(directory: &Directory, context: &Context, watchdog: &Watchdog) -> (u64, u64) {
+fn hand_over(directory: &Directory, context: &Context) -> (u64, u64) {
     let started = Instant::now();
     directory.begin_stop();
     sleep(TICK);
@@ -198,7 +202,6 @@ fn hand_over(directory: &Directory, context: &Context, watchdog: &Watchdog) -> (
         if open < fewest {
             (fewest, progress_at) = (open, Instant::now());
         }
-        watchdog.feed();
         sleep(TICK / 20);
     }
     let report = mover.finish().unwrap_or_default();

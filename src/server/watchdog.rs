@@ -21,6 +21,7 @@ const CHECKS_PER_SECOND: u32 = 4;
 const NOT_READY_AFTER: u32 = 1;
 const SERVING_LIMIT: u32 = 10;
 const MAIN_LIMIT: u32 = 15;
+const STOP_LIMIT: u32 = 50;
 /// The thread that watches memcached may wait for many slow answers in one round.
 const BACKEND_LIMIT: u32 = 60;
 
@@ -65,18 +66,29 @@ impl ThreadWatch {
     }
 }
 
-/// The checks since the main thread last fed it.
-#[derive(Clone, Default)]
+/// The checks that are left until the process exits.
+#[derive(Clone)]
 pub struct Watchdog(Arc<AtomicU32>);
+
+impl Default for Watchdog {
+    fn default() -> Self {
+        Self(Arc::new((MAIN_LIMIT * CHECKS_PER_SECOND).into()))
+    }
+}
 
 impl Watchdog {
     pub fn feed(&self) {
-        self.0.store(0, Relaxed);
+        self.0.store(MAIN_LIMIT * CHECKS_PER_SECOND, Relaxed);
+    }
+
+    /// Gives the main thread the time that handing many connections to memcached can take.
+    pub fn allow_stop(&self) {
+        self.0.store(STOP_LIMIT * CHECKS_PER_SECOND, Relaxed);
     }
 
     /// Also shows a supervisor that the process is running, and sets `stop` once that has gone.
     pub fn run(&self, manager: &Manager, stop: &AtomicBool) -> ! {
-        while self.0.fetch_add(1, Relaxed) < MAIN_LIMIT * CHECKS_PER_SECOND {
+        while self.0.fetch_sub(1, Relaxed) > 0 {
             if !manager.tell_supervisor(&Message::Alive) {
                 stop.store(true, Relaxed);
             }

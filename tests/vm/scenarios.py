@@ -58,6 +58,7 @@ SCENARIOS: dict[str, tuple[Machine, list[Case]]] = {
             package.unit_watchdog,
             package.unit_wrong_setting,
             package.unit_backs_off,
+            package.unit_memory_limit,
         ],
     ),
 }

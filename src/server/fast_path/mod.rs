@@ -87,12 +87,8 @@ impl FastPath {
     }
 
     /// Has the workers give back any connection that they still have, and detaches.
-    /// `progress` is called after each NIC, since a driver may take seconds.
-    pub fn detach(mut self, progress: impl Fn()) {
-        for device in self.devices_mut() {
-            device.detach();
-            progress();
-        }
+    pub fn detach(mut self) {
+        self.devices_mut().for_each(|device| _ = device.detach());
     }
 
     /// Each device's queues and their cores.

@@ -23,6 +23,14 @@ impl Limits {
     }
 }
 
+/// The bytes that a cgroup is charged for and that the kernel cannot reclaim.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Usage {
+    pub total: u64,
+    /// The part that is in sockets' queues.
+    pub sockets: u64,
+}
+
 /// Where one of the kernel's controllers is mounted.
 pub struct Controller {
     pub is_v2: bool,
@@ -79,6 +87,19 @@ impl Controller {
         limits.into_iter().filter(|&limit| limit < NO_LIMIT).min()
     }
 
+    /// `None` in version 1, where sockets' queues do not count against the memory limit.
+    pub fn usage(&self) -> Option<Usage> {
+        let charged = *self.is_v2.then(|| numbers(&self.own, "memory.current"))?.first()?;
+        let report = fs::read_to_string(self.own.join("memory.stat")).ok()?;
+        let field = |name: &str| {
+            report
+                .lines()
+                .find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse::<u64>().ok())
+        };
+        let reclaimable = field("active_file")? + field("inactive_file")?;
+        Some(Usage { total: charged.saturating_sub(reclaimable), sockets: field("sock")? })
+    }
+
     fn cores(&self) -> Option<f64> {
         let quotas = self.folders().filter_map(|folder| {
             let files: &[&str] =
@@ -128,6 +149,17 @@ mod tests {
         let expected = Limits { memory: Some(192 << 20), cores: Some(0.5) };
         assert_eq!(limits(mounts, "0::/pod/own\n", &files), expected);
         assert_eq!(limits(mounts, "0::/free\n", &files), Limits::default());
+    }
+
+    #[test]
+    fn usage_leaves_out_the_page_cache() {
+        let folder = tempfile::tempdir().unwrap();
+        let report =
+            "anon 500\nfile 300\nsock_throttled 7\nsock 200\ninactive_file 100\nactive_file 150\n";
+        fs::write(folder.path().join("memory.stat"), report).unwrap();
+        fs::write(folder.path().join("memory.current"), "1000\n").unwrap();
+        let controller = Controller { is_v2: true, root: "/".into(), own: folder.path().into() };
+        assert_eq!(controller.usage(), Some(Usage { total: 750, sockets: 200 }));
     }
 
     #[test]

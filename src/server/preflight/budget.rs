@@ -26,7 +26,7 @@ const LEAST_BUFFER_LIMIT: u64 = 512 << 10;
 /// What the engine allows itself if it is given no limit.
 const DEFAULT_BUFFER_LIMIT: u64 = 48 << 20;
 /// One part in this many is left for the kernel, which charges sockets' queues to the cgroup.
-const KERNEL_SHARE: u64 = 8;
+pub(super) const KERNEL_SHARE: u64 = 8;
 
 /// What the flags, the NICs and memcached ask for.
 #[derive(Clone, Copy)]

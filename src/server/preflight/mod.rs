@@ -7,6 +7,7 @@ mod findings;
 mod memcached;
 mod nic;
 mod privileges;
+mod socket_memory;
 
 use std::net::{TcpListener, UdpSocket};
 
@@ -17,6 +18,7 @@ use nix::unistd::User;
 pub use findings::Findings;
 pub use memcached::{Backend, claim, handshake};
 pub use nic::{DevicePlan, InterfacePlan, Placement};
+pub use socket_memory::SocketMemory;
 
 use super::access::{AccessPolicy, KernelPolicy, Served};
 use super::host::cgroup;
@@ -45,6 +47,7 @@ pub struct Plan {
     pub max_connections: usize,
     /// For each thread, if a cgroup's limit leaves less than the default.
     pub buffer_limit: Option<usize>,
+    pub socket_memory: Option<SocketMemory>,
     pub user: Option<User>,
 }
 
@@ -136,6 +139,10 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
         frames: devices.map(|device| device.locked_bytes(options.xdp_mode)).sum(),
     };
     let budget = check_memory(findings, &demand, limits.memory)?;
+    let socket_memory = SocketMemory::watch(limits.memory);
+    if let Some(Err(full)) = socket_memory.as_ref().map(SocketMemory::check_before_start) {
+        findings.expect("memory", Err::<(), _>(full), |()| String::new());
+    }
     let geometry = findings.require("cache", geometry(options, budget.table), |geometry| {
         format!("{} holds {} small entries", Bytes(budget.table), geometry.entries(16, 32))
     });
@@ -148,6 +155,7 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
         relays,
         max_connections: budget.connections as usize,
         buffer_limit: budget.buffer_limit.map(|bytes| bytes as usize),
+        socket_memory,
         user,
     })
 }

@@ -43,7 +43,7 @@ const STEP: Duration = Duration::from_millis(100);
 const START_STEPS: u32 = 1500;
 const SILENT_STEPS: u32 = 100;
 /// The steps that an attempt and its helpers get to hand their connections to memcached.
-const STOP_STEPS: u32 = 450;
+const STOP_STEPS: u32 = 600;
 
 struct Supervisor<'a> {
     options: &'a Options,

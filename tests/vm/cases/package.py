@@ -1,13 +1,14 @@
 """The .deb and its unit, under Debian 12's systemd."""
 
-from contextlib import closing, contextmanager
+import socket
+from contextlib import ExitStack, closing, contextmanager
 from typing import Iterator
 
 import clients
 from appliance import Appliance
 from cases.service import best_mode, check_service
 from cases.starts import WRONG_LISTEN
-from guest import HERE, Guest, host
+from guest import GUEST, HERE, Guest, host
 from report import check, eventually, wait
 
 
@@ -149,3 +150,26 @@ def unit_backs_off(guest: Guest) -> None:
         # A busy host only lengthens the delays.
         least = [1, 2, 4, 8]
         check(f"restarts wait at least {least} s", all(delay >= bound for delay, bound in zip(delays, least)), delays)
+
+
+def unit_memory_limit(guest: Guest) -> None:
+    """The guest has version 2 of cgroups, which counts the queues of sockets against the limit."""
+    with installed(guest), ExitStack() as cleanup:
+        cleanup.callback(guest.run, "systemctl set-property --runtime xdp-cache MemoryMax=infinity")
+        guest.run("systemctl set-property --runtime xdp-cache MemoryMax=192M")
+        cache = start_unit(guest)
+        table = cache.metrics().total("memory_bytes")
+        check("its table is sized to the limit", 0 < table < 96 << 20, table)
+        clients.tcp(f"set long 0 0 15000\r\n{'v' * 15000}\r\n")
+        with ExitStack() as stalled:
+            for _ in range(900):
+                client = stalled.enter_context(socket.socket())
+                client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+                client.settimeout(30)
+                client.connect((GUEST, 11211))
+                client.sendall(b"get long\r\n" * 8000)
+            said = eventually(lambda: "sockets fill" in journal(guest), 60)
+            check("clients that never read make it step aside, and say why", said)
+        main_process(guest, other_than=cache.pid).wait_until_ready()
+        events = guest.run("cat /sys/fs/cgroup/system.slice/xdp-cache.service/memory.events")
+        check("it starts again, and the kernel has killed nothing", "oom_kill 0" in events and unit(guest, "NRestarts") == "0", events)
