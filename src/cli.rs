@@ -204,7 +204,8 @@ mod tests {
         let manual = ["command-line", "policies", "benchmarking"]
             .map(|page| std::fs::read_to_string(format!("docs/{page}.md")).unwrap())
             .concat();
-        for flag in root.get_subcommands().chain([&root]).flat_map(clap::Command::get_opts) {
+        let flags = root.get_subcommands().chain([&root]).flat_map(clap::Command::get_opts);
+        for flag in flags.filter(|flag| !flag.is_hide_set()) {
             assert!(
                 flag.get_env().is_some()
                     && manual.contains(&format!("--{}", flag.get_long().unwrap())),
