@@ -75,7 +75,8 @@ fn default_flags_fit_a_pods_limits_whatever_the_load() {
         assert_eq!(threads(serving, "relay-").len(), relays);
         load_with_large_values(&lab);
         assert_eq!(attempt(&appliance.process), serving, "{}", appliance.process.log());
-        assert!(metric(&appliance, "hits_total", &[]) > 0.0);
+        let scrape = appliance.settled_scrape().unwrap();
+        assert!(scrape.sum("hits_total", &[]) > 0.0 && scrape.sum("memory_waits_total", &[]) > 0.0);
         let peak = memory.peak().unwrap();
         assert!(peak < (megabytes << 20) * 7 / 8, "{peak} bytes leave the kernel no room");
         appliance.process.stop().unwrap();
