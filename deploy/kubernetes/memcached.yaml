@@ -61,7 +61,7 @@ spec:
               path: /healthz
               port: 9151
             timeoutSeconds: 5
-          # The memory limit sets the size of the cache and the number of clients that are accepted.
+          # The memory limit sets the size of the cache and the number of clients that it can serve.
           # If memcached's connection limit is over 1,024, add 100Mi for each further 1,000.
           resources:
             limits:

@@ -15,7 +15,7 @@ use super::host::process;
 use super::host::snapshot::Snapshot;
 use super::manager::Manager;
 use super::metrics::Status;
-use super::preflight::SocketMemory;
+use super::preflight::{SocketMemory, too_many_clients};
 use super::watchdog::{CHECK_INTERVAL, ThreadWatch, Watchdog};
 
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
@@ -26,6 +26,8 @@ pub struct Control<'a> {
     pub manager: &'a Manager,
     pub watchdog: &'a Watchdog,
     pub socket_memory: Option<SocketMemory>,
+    /// The clients that there is memory for, if more than those are accepted.
+    pub room: Option<usize>,
     /// Where memcached listens, if it is on this host.
     pub steered: &'a [Endpoint],
 }
@@ -60,6 +62,10 @@ impl Control<'_> {
             }
             // Queues can fill within one interval, so this is checked at every report.
             self.socket_memory.iter().try_for_each(SocketMemory::check)?;
+            let clients = status.context.connections.open();
+            if let Some(room) = self.room.filter(|&room| clients > room) {
+                return Err(too_many_clients(clients, room));
+            }
             select! {
                 recv(inbox) -> report => status.absorb(report?),
                 // A removed interface may fail a thread too, and is the better explanation.

@@ -80,7 +80,7 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
         reports,
         started: Instant::now(),
         unhealthy_backends: 0.into(),
-        connections: ConnectionLimit::new(plan.max_connections),
+        connections: ConnectionLimit::new(plan.refuses_beyond),
     });
     let names: Vec<&str> = plan.interfaces.iter().map(|plan| &*plan.interface.name).collect();
     let status = Arc::new(Status::new(context.clone(), names.join(" "), plan.relays.len()));
@@ -166,6 +166,7 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
         manager,
         watchdog: &watchdog,
         socket_memory: plan.socket_memory,
+        room: Some(plan.max_connections).filter(|&room| room < plan.refuses_beyond),
         steered: &own_endpoints,
     }
     .run(&inbox, &failures, &signalled);

@@ -96,6 +96,32 @@ fn what_cannot_fit_is_refused_with_the_sum() {
 }
 
 #[test]
+fn it_stands_by_while_there_are_more_clients_than_fit_and_refuses_none() {
+    if !kernel_moves_connections() {
+        return skip("NEEDS LINUX 6.9 OR LATER");
+    }
+    let (lab, folder) = (lab!(), tempfile::tempdir().unwrap());
+    let (_memcached, memory) = (memcached(&lab), MemoryLimit::new(&lab, 128 << 20).unwrap());
+    let line = confined(folder.path(), &[memory.members()], "--standby");
+    let mut appliance = Appliance::start(&lab.server, Path::new("sh"), &line, None).unwrap();
+    eventually("the log", || appliance.process.log().contains("the fast path is open"));
+    let log = appliance.process.log();
+    let room = log.split_whitespace().find_map(|word| word.strip_prefix("max_connections="));
+    let room: usize = room.unwrap().parse().unwrap();
+    let mut clients: Vec<Tcp> = (0..room + 50).map(|_| Tcp::connect(&lab.client, SERVER)).collect();
+    let mut all_are_served = || clients.iter_mut().for_each(|tcp| tcp.set("k", "v"));
+    all_are_served();
+    eventually("it to stand by", || appliance.process.log().contains("standing by: there are"));
+    // By now it has tried to start again.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    all_are_served();
+    assert_eq!(appliance.process.log().matches(" attached ").count(), 1);
+    clients.truncate(room / 2);
+    appliance.wait_for_readiness(200).unwrap();
+    clients.iter_mut().for_each(|tcp| tcp.set("k", "v"));
+}
+
+#[test]
 fn workers_of_a_virtual_nic_are_pinned_only_on_request() {
     let lab = lab!();
     let _memcached = memcached(&lab);

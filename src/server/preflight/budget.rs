@@ -56,6 +56,11 @@ impl Demand {
         self.workers + self.relays
     }
 
+    /// As many as both the flags and memcached allow.
+    pub fn usual_connections(&self) -> u64 {
+        self.connections.min(self.memcached_connections)
+    }
+
     fn full_buffer_limit(&self) -> u64 {
         DEFAULT_BUFFER_LIMIT.max(2 * self.item_size_max)
     }
@@ -112,8 +117,7 @@ impl Demand {
             spare -= added * unit;
             from + added
         };
-        let usual = self.connections.min(self.memcached_connections);
-        let connections = grow(least.connections, usual, CONNECTION, 3);
+        let connections = grow(least.connections, self.usual_connections(), CONNECTION, 3);
         let table = grow(least.table, table, 1, 4);
         let per_byte = BYTES_PER_BUFFERED_BYTE * self.threads();
         let buffer_limit = Some(grow(LEAST_BUFFER_LIMIT, self.full_buffer_limit(), per_byte, 4));

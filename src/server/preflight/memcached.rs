@@ -29,7 +29,7 @@ pub struct Backend {
     pub endpoints: Vec<Endpoint>,
     pub settings: Settings,
     /// How many connections it has from others.
-    clients: usize,
+    pub(super) clients: usize,
     /// `None` if connections cannot move between it and the appliance.
     pub mover: Option<Mover>,
 }

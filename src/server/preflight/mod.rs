@@ -44,7 +44,10 @@ pub struct Plan {
     pub kernel_policy: KernelPolicy,
     /// Each relay thread's core, if cores were named.
     pub relays: Vec<Option<usize>>,
+    /// The connections that there is memory for, and the number beyond which clients are refused.
+    /// Between the two, the appliance stops, since memcached alone would serve those clients.
     pub max_connections: usize,
+    pub refuses_beyond: usize,
     /// For each thread, if a cgroup's limit leaves less than the default.
     pub buffer_limit: Option<usize>,
     pub socket_memory: Option<SocketMemory>,
@@ -139,6 +142,12 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
         frames: devices.map(|device| device.locked_bytes(options.xdp_mode)).sum(),
     };
     let budget = check_memory(findings, &demand, limits.memory)?;
+    check_room(
+        findings,
+        &demand,
+        budget.connections,
+        backend.as_ref().map_or(0, |own| own.clients),
+    );
     let socket_memory = SocketMemory::watch(limits.memory);
     if let Some(Err(full)) = socket_memory.as_ref().map(SocketMemory::check_before_start) {
         findings.expect("memory", Err::<(), _>(full), |()| String::new());
@@ -154,6 +163,7 @@ fn plan(findings: &mut Findings, options: &Options) -> Option<Plan> {
         kernel_policy: kernel_policy?,
         relays,
         max_connections: budget.connections as usize,
+        refuses_beyond: budget.connections.max(demand.usual_connections()) as usize,
         buffer_limit: budget.buffer_limit.map(|bytes| bytes as usize),
         socket_memory,
         user,
@@ -198,15 +208,31 @@ fn check_memory(findings: &mut Findings, demand: &Demand, limit: Option<u64>) ->
         ),
         None => "enough is free".into(),
     })?;
-    let (room, wanted) = (budget.connections, demand.connections.min(demand.memcached_connections));
-    if room < wanted {
-        let advice = format!(
-            "the cgroup's memory limit leaves room for {room} connections, where memcached alone takes {}; raise it if there can be more clients",
-            demand.memcached_connections
-        );
-        findings.note("memory", "", Some(advice));
-    }
     Some(budget)
+}
+
+/// `room` is the number of connections that fit the memory limit, and `clients` what memcached has.
+fn check_room(findings: &mut Findings, demand: &Demand, room: u64, clients: usize) {
+    if room >= demand.usual_connections() {
+        return;
+    }
+    let advice = format!(
+        "the cgroup's memory limit leaves room for {room} connections, where memcached alone takes {}; raise it if there can be more clients",
+        demand.memcached_connections
+    );
+    findings.note("memory", "", Some(advice));
+    // The margin keeps a count near the limit from starting and stopping the appliance over and over.
+    if clients as u64 > room - room / 8 {
+        findings.expect("memory", Err::<(), _>(too_many_clients(clients, room as usize)), |()| {
+            String::new()
+        });
+    }
+}
+
+pub fn too_many_clients(clients: usize, room: usize) -> anyhow::Error {
+    anyhow!(
+        "there are {clients} clients, and the cgroup's memory limit leaves room for {room}; raise the limit"
+    )
 }
 
 fn kernel() -> Result<String> {

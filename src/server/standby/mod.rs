@@ -23,7 +23,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::signal::{Signal, kill, killpg};
+use nix::sys::time::TimeValLike;
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use sd_notify::NotifyState;
@@ -73,20 +75,28 @@ pub fn run(options: &Options) -> Result<()> {
     let mut pauses = Pauses::default();
     while !supervisor.is_stopping() {
         supervisor.show_notice();
+        let cpu_time_before = childrens_cpu_time()?;
         let cause = supervisor.attempt().unwrap_or_else(|error| format!("{error:#}"));
         if supervisor.is_stopping() {
             Manager::Systemd.tell_systemd(&[NotifyState::Stopping]);
         } else {
             supervisor.stand_by(cause);
         }
-        let pause = pauses.after(supervisor.set_up_at.take().map(|at| at.elapsed()));
-        let resume_at = Instant::now() + pause;
+        let (ended_at, lasted) =
+            (Instant::now(), supervisor.set_up_at.take().map(|at| at.elapsed()));
         supervisor.wait_for_descendants();
+        let resume_at = ended_at + pauses.after(lasted, childrens_cpu_time()? - cpu_time_before);
         while Instant::now() < resume_at && !supervisor.is_stopping() {
             supervisor.idle();
         }
     }
     Ok(())
+}
+
+/// The CPU time of all the children that have been reaped.
+fn childrens_cpu_time() -> Result<Duration> {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN)?;
+    Ok(Duration::from_micros((usage.user_time() + usage.system_time()).num_microseconds() as u64))
 }
 
 impl Supervisor<'_> {
