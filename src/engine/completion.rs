@@ -16,6 +16,9 @@ use crate::protocol::fetch::{self, Fetched};
 use crate::protocol::stats::{self, StatsCommand};
 use crate::protocol::{Change, Ending, Garbled, Recache, succeeded};
 
+/// A listing of up to this many bytes fits one TCP segment on any path.
+const SHORT_LISTING: usize = 512;
+
 impl Engine {
     /// Takes bytes from memcached. After an error the connection gives itself up, so the caller
     /// need not act on it.
@@ -121,6 +124,9 @@ impl Completer<'_> {
                         out.extend_from_slice(bytes);
                         ending
                     });
+                    if forwarded.framing.is_listing() && bytes.len() > SHORT_LISTING {
+                        self.sessions.update(waiter.session, |own, _| own.has_listing = true);
+                    }
                 }
             }
             Completion::Lost(request) => self.fail(request),

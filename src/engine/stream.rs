@@ -176,11 +176,19 @@ impl Engine {
         self.sessions.get(id).map_or(&[], |session| session.progress.replies.output.bytes())
     }
 
+    /// Whether the output includes a long listing, such as the reply to `stats`. Monitoring scripts
+    /// often read one with a single call, so it should leave in one write to a kernel socket.
+    #[inline]
+    pub fn stream_has_listing(&self, id: SessionId) -> bool {
+        self.sessions.get(id).is_some_and(|session| session.has_listing)
+    }
+
     /// Says that the client has been sent the first `count` bytes of its output.
     pub fn stream_sent(&mut self, id: SessionId, count: usize) {
         let now = self.sessions.time();
         self.sessions.attend(id, |session, _| {
             session.progress.replies.output.consume(count);
+            session.has_listing &= session.progress.replies.output.len() > 0;
             if count > 0 {
                 session.active_at = now;
             }

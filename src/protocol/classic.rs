@@ -14,6 +14,7 @@ pub fn decode<'a>(command: Command<'a, '_>, scratch: &'a mut Scratch) -> Decoded
     let line = if command.has_noreply() { Framing::OptionalLine } else { Framing::Line };
     // The strict syntax ignores spare tokens.
     let at_most = |count: usize| is_strict || tokens.len() <= count;
+    let touch = |exptime: &[u8]| Change::touch(line::strict_number(exptime));
     let (framing, effect) = match *tokens {
         [b"delete", key] if key.len() > MAX_KEY => return command.answer(BAD_FORMAT),
         [b"delete", key, ref options @ ..] if at_most(4) => {
@@ -26,8 +27,16 @@ pub fn decode<'a>(command: Command<'a, '_>, scratch: &'a mut Scratch) -> Decoded
         [b"incr" | b"decr", key, _, ..] if at_most(4) => {
             (line(Expected::Arithmetic), Effect::Write(key, Change::Count))
         }
+        // `noreply` is left off, because only the reply shows whether the key's entry may stay.
+        [b"touch", key, exptime, b"noreply"]
+            if key.len() <= MAX_KEY && touch(exptime) != Change::Other =>
+        {
+            line::join(&tokens[..3], &mut scratch.head);
+            let reply = (Framing::Line(Expected::Touch), Ending::Silent);
+            return command.forward(&scratch.head, None, reply, Effect::Write(key, touch(exptime)));
+        }
         [b"touch", key, exptime, ..] if at_most(4) => {
-            (line(Expected::Touch), Effect::Write(key, Change::touch(line::strict_number(exptime))))
+            (line(Expected::Touch), Effect::Write(key, touch(exptime)))
         }
         [b"delete" | b"incr" | b"decr" | b"touch", ..] => return command.answer_incomplete(),
         [b"flush_all"] | [b"flush_all", b"noreply"] => (line(Expected::Flush), Effect::Flush(0)),

@@ -126,15 +126,14 @@ impl Change {
         matches!(self, Self::Vivify | Self::Touch(_) | Self::Other)
     }
 
-    /// For a change that leaves an existing item's value alone, whether the reply shows or leaves
-    /// open that there was none.
+    /// For a change that leaves an existing item's value alone, whether memcached may have had no
+    /// such item. Silence may mean that, since a quiet read says nothing when it misses.
     pub fn may_have_missed(self, reply: &[u8]) -> bool {
         let line = &reply[..memchr::memchr(b'\r', reply).unwrap_or(0)];
         match (self, reply) {
             (Self::Add, [packet::RESPONSE, ..]) => packet::status(reply) != packet::EXISTS,
             (Self::Add, _) => line != b"NOT_STORED",
             (_, [packet::RESPONSE, ..]) => packet::status(reply) != 0,
-            (Self::Touch(_), []) => false,
             _ => {
                 let mut tokens = line::tokens(line);
                 match tokens.next() {

@@ -95,6 +95,14 @@ impl Framing {
         }
     }
 
+    /// Whether the reply may be a list of any length, as that of `stats` is.
+    pub fn is_listing(self) -> bool {
+        matches!(
+            self,
+            Self::UntilNoop | Self::UntilSentinel | Self::PacketsUntilNoop(packet::STAT, _)
+        )
+    }
+
     fn ends_in_noop(self) -> bool {
         matches!(
             self,

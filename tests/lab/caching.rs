@@ -1,5 +1,8 @@
 //! What is cached besides small values that were read: each case hits, and follows memcached.
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
 use crate::support::*;
 use crate::versions::{Release, on_every_release};
 
@@ -28,6 +31,42 @@ fn a_session_that_is_touched_at_each_read_hits_and_ends_with_its_last_ttl() {
     // `h` is always memcached's to answer.
     eventually("memcached to expire it", || local.ask("mg session h\r\n") == "EN\r\n");
     assert_eq!(remote.ask("get session\r\n"), "END\r\n");
+}
+
+#[test]
+fn a_silent_touch_of_an_item_that_memcached_has_lost_drops_its_entry() {
+    let (lab, folder) = (lab!(), tempfile::tempdir().unwrap());
+    let path = folder.path().join("memcached");
+    let _memcached = custom_memcached(&lab.server, &format!("-s {}", path.display()), || {
+        UnixStream::connect(&path).is_ok()
+    });
+    let _appliance = appliance(&lab, &format!("--backend {} --listen {SERVER}", path.display()));
+    let (mut reader, mut direct) =
+        (Tcp::connect(&lab.client, SERVER), UnixStream::connect(&path).unwrap());
+    let text = |command: &str| (format!("{command}\r\nmn\r\n").into_bytes(), b"MN\r\n".to_vec());
+    let quiet_gat = |opcode| {
+        let noop = binary(0x0a, b"", b"", b"");
+        let answer = [&[0x81], &noop[1..16], &[0; 8]].concat();
+        ([binary(opcode, &30_u32.to_be_bytes(), b"k", b""), noop].concat(), answer)
+    };
+    for (touch, answer) in [
+        text("mg k T30 q"),
+        text("mg k T30 v q"),
+        text("touch k 30 noreply"),
+        quiet_gat(0x1e),
+        quiet_gat(0x24),
+    ] {
+        reader.set("k", "v");
+        assert_eq!(reader.ask("get k\r\n"), found("k", "v"));
+        // The appliance sees no more of this deletion than it would of an eviction.
+        direct.write_all(b"delete k\r\n").unwrap();
+        direct.read_exact(&mut [0; b"DELETED\r\n".len()]).unwrap();
+        assert_eq!(reader.ask("get k\r\n"), found("k", "v"), "the entry outlives the item");
+        let mut toucher = Tcp::connect(&lab.client, SERVER);
+        toucher.send(&touch);
+        assert_eq!(toucher.read_until(&answer), answer);
+        assert_eq!(reader.ask("get k\r\n"), "END\r\n", "{}", touch.escape_ascii());
+    }
 }
 
 #[test]

@@ -153,3 +153,32 @@ fn idle_timeout_closes_idle_clients_and_no_others() {
     assert_eq!(bare, ("STORED\r\n".into(), true, 20));
     assert_eq!(ours, bare);
 }
+
+#[test]
+fn one_read_takes_a_whole_listing_as_it_does_without_the_appliance() {
+    let lab = lab!();
+    let _memcached = memcached(&lab);
+    // The kernel then passes a reply of several segments across the veth as one packet.
+    let offload = || lab.server.run(&format!("ethtool -K {} tx on tso on", lab.interface)).unwrap();
+    let check = || {
+        let binary_end = [&[0x81, 0x10][..], &[0; 10], b"opaq", &[0; 8]].concat();
+        for (short, listing, end) in [
+            (b"version\r\n".to_vec(), b"stats\r\n".to_vec(), &b"END\r\n"[..]),
+            (b"version\r\n".to_vec(), b"stats settings\r\n".to_vec(), b"END\r\n"),
+            (binary(0x0a, b"", b"", b""), binary(0x10, b"", b"", b""), &binary_end),
+        ] {
+            let (mut tcp, mut reply) = (Tcp::connect(&lab.client, SERVER), [0; 16384]);
+            // The short replies get the connection borrowed.
+            for request in [&short, &short, &short, &listing].repeat(100) {
+                tcp.send(request);
+                let len = tcp.0.read(&mut reply).unwrap();
+                assert!(request == &short || reply[..len].ends_with(end), "{len} bytes");
+            }
+        }
+    };
+    offload();
+    check();
+    let _appliance = appliance(&lab, "");
+    offload();
+    check();
+}

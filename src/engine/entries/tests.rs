@@ -41,7 +41,10 @@ fn a_touch_keeps_the_value_but_not_past_the_new_ttl() {
     for (touch, reply, lifetime) in [
         ("touch k 1440", "TOUCHED\r\n", 60_000),
         ("touch k 0", "TOUCHED\r\n", 60_000),
-        ("touch k 10 noreply", "MN\r\n", 8000),
+        ("touch k 10 noreply", "TOUCHED\r\n", 8000),
+        ("touch k 10 noreply", "NOT_FOUND\r\n", 0),
+        ("mg k T10 q", "HD\r\nMN\r\n", 8000),
+        ("mg k T10 q", "MN\r\n", 0),
         ("gat 10 k", OLD, 8000),
         ("gat 10 k", "EN kk\r\n", 0),
         ("mg k T10", "HD\r\n", 8000),

@@ -95,6 +95,8 @@ pub struct Session {
     pub input: Input,
     /// Its client can read no more, so only requests that may change something are run.
     pub is_abandoned: bool,
+    /// Its output includes a long listing, such as the reply to `stats`.
+    pub has_listing: bool,
     /// When it last made progress, or began to wait for its client.
     pub active_at: Timestamp,
     /// When a connection's timeouts are next to be looked at.
@@ -109,6 +111,7 @@ impl Session {
     #[inline(always)]
     pub(super) fn begin(&mut self, transport: Transport, now: Timestamp) {
         (self.active_at, self.window, self.is_abandoned) = (now, FIRST_WINDOW, false);
+        self.has_listing = false;
         let progress = &mut self.progress;
         progress.state = State::Waiting(Wait::Input);
         (progress.reply_size, progress.has_turn) = (0, false);

@@ -265,6 +265,9 @@ impl Streams {
         let mut refusal = borrowed.reason;
         if self.sockets.is_stopping() {
             refusal = refusal.or(Some(Counter::ReturnedClosing));
+        } else if event_loop.engine.stream_has_listing(session) {
+            // Frames arrive one by one, but the kernel can hand the NIC all the segments at once.
+            refusal = refusal.or(Some(Counter::ReturnedLong));
         } else if refusal.is_none() {
             let needs =
                 event_loop.serve_stream(session, |output| borrowed.write(&[output], &mut refusal));
