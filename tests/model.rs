@@ -11,6 +11,7 @@ mod cache {
     pub mod entry;
     pub mod geometry;
     pub mod holds;
+    pub mod own_holds;
     pub mod policy;
     pub mod seqlock;
     pub mod shard;

@@ -12,7 +12,11 @@ const TAKE: u64 = 1 << 32 | 1;
 /// A write in flight. It must go back to the table.
 #[derive(Debug)]
 #[must_use]
-pub struct Hold(usize);
+pub struct Hold {
+    pub(super) stripe: usize,
+    /// The value of the key's counter just before this hold was taken.
+    pub(super) before: u64,
+}
 
 /// A hold on every key at once. It must go back to the table.
 #[derive(Debug)]
@@ -22,8 +26,8 @@ pub struct Pause(());
 /// The state of a key's counters when its fetch began.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WriteVersion {
-    key: u64,
-    all: u64,
+    pub(super) key: u64,
+    pub(super) all: u64,
 }
 
 impl WriteVersion {
@@ -37,8 +41,14 @@ pub struct Holds {
     all: AtomicU64,
 }
 
-fn in_force(counter: u64) -> u64 {
+#[inline]
+pub fn in_force(counter: u64) -> u64 {
     counter & 0xffff_ffff
+}
+
+#[inline]
+pub fn taken(counter: u64) -> u32 {
+    (counter >> 32) as u32
 }
 
 impl Holds {
@@ -59,13 +69,12 @@ impl Holds {
 
     pub fn hold(&self, hash: u64) -> Hold {
         let stripe = self.stripe(hash);
-        self.stripes[stripe].fetch_add(TAKE, SeqCst);
-        Hold(stripe)
+        Hold { stripe, before: self.stripes[stripe].fetch_add(TAKE, SeqCst) }
     }
 
     /// Returns whether no other hold on the key remains.
     pub fn release(&self, hold: Hold) -> bool {
-        in_force(self.stripes[hold.0].fetch_sub(1, SeqCst)) == 1
+        in_force(self.stripes[hold.stripe].fetch_sub(1, SeqCst)) == 1
     }
 
     /// Also begins a new epoch, which empties the table.
@@ -90,8 +99,18 @@ impl Holds {
     /// `None` while the key is held.
     #[inline]
     pub fn write_version(&self, hash: u64) -> Option<WriteVersion> {
-        let (key, all) = (self.stripes[self.stripe(hash)].load(SeqCst), self.all.load(SeqCst));
-        (in_force(key | all) == 0).then_some(WriteVersion { key, all })
+        let (_, version) = self.counters(hash);
+        (in_force(version.key | version.all) == 0).then_some(version)
+    }
+
+    /// The number of the key's counter, and the counters' values even if a hold is in force.
+    #[inline]
+    pub fn counters(&self, hash: u64) -> (usize, WriteVersion) {
+        let stripe = self.stripe(hash);
+        (
+            stripe,
+            WriteVersion { key: self.stripes[stripe].load(SeqCst), all: self.all.load(SeqCst) },
+        )
     }
 
     /// Holds on single keys now in force.

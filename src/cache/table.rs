@@ -1,5 +1,7 @@
 //! The shared table: reads without locks, and fills that cannot undo a write.
 
+mod prefetch;
+
 use std::sync::PoisonError;
 
 use foldhash::quality::SeedableRandomState;
@@ -8,11 +10,10 @@ use super::config::ConfigError;
 use super::entry::{MAX_KEY, MAX_VALUE, Meta, ValueBuffer};
 use super::geometry::{Geometry, HOLD_STRIPES_PER_SHARD, SHARD_OVERHEAD};
 use super::holds::{Hold, Holds, Pause, WriteVersion};
+use super::own_holds::OwnHolds;
 use super::seqlock::{SeqLock, ShardShape};
 use super::shard::{self, Set, Shard};
-use super::sync::{
-    AtomicU64, Mutex, MutexGuard, Ordering::Relaxed, READ_ATTEMPTS, Words, prefetch,
-};
+use super::sync::{AtomicU64, Mutex, MutexGuard, Ordering::Relaxed, READ_ATTEMPTS, Words};
 use super::writer::{ShardState, Writer, hash_key};
 use crate::cache::policy::{Access, Stats, Way};
 
@@ -132,83 +133,6 @@ impl Table {
         self.locate_set(self.shard_of(hash))
     }
 
-    /// Starts loading what says where the key's set is.
-    #[inline(always)]
-    pub fn prefetch_shard(&self, hash: u64) {
-        let (index, _) = shard::place(hash, self.headers.len());
-        prefetch(self.headers.as_ptr().wrapping_add(index).addr());
-    }
-
-    /// Takes both of the steps below for a batch of keys.
-    #[inline(always)]
-    pub fn prefetch_reads(&self, hashes: impl Iterator<Item = u64> + Clone) {
-        hashes.clone().for_each(|hash| self.prefetch_set(hash));
-        hashes.for_each(|hash| self.prefetch_entry(hash));
-    }
-
-    /// The first step of a batched read: starts loading the key's set.
-    #[inline]
-    pub fn prefetch_set(&self, hash: u64) {
-        prefetch(self.locate(hash).set.address());
-    }
-
-    /// The second step, once the set has arrived: starts loading what the read will touch, or the
-    /// write version that follows a miss.
-    #[inline(always)]
-    pub fn prefetch_entry(&self, hash: u64) {
-        let location = self.locate(hash);
-        match location.set.matching(shard::tag(hash)) {
-            0 => prefetch(self.holds.address(hash)),
-            candidates => {
-                let way = candidates.trailing_zeros() as Way;
-                location.prefetch_way(way);
-                if !location.set.is_settled(way) {
-                    self.prefetch_policy(&location);
-                }
-            }
-        }
-    }
-
-    /// As [`Table::prefetch_entry`], for a read that may need its write version even if it hits.
-    #[inline]
-    pub fn prefetch_ordered_read(&self, hash: u64) {
-        prefetch(self.holds.address(hash));
-        self.prefetch_entry(hash);
-    }
-
-    /// The second step of a batched write: starts loading what its hold will change.
-    #[inline]
-    pub fn prefetch_hold(&self, hash: u64) {
-        let location = self.locate(hash);
-        prefetch(self.holds.address(hash));
-        prefetch(self.states.as_ptr().wrapping_add(location.index).addr());
-        if let candidates @ 1.. = location.set.matching(shard::tag(hash)) {
-            location.prefetch_way(candidates.trailing_zeros() as Way);
-            self.prefetch_policy(&location);
-        }
-    }
-
-    /// The second step of a batched fill: starts loading what it will change.
-    #[inline]
-    pub fn prefetch_fill(&self, hash: u64) {
-        let location = self.locate(hash);
-        prefetch(self.holds.address(hash));
-        self.prefetch_policy(&location);
-        if let Some(way) = location.set.next_victim() {
-            location.prefetch_way(way);
-        }
-    }
-
-    #[inline(always)]
-    fn prefetch_policy(&self, location: &Location<'_>) {
-        let policy = location.header.policy_address + location.set_index * self.policy_bytes;
-        for offset in [0, 64, 128, self.policy_bytes.saturating_sub(1)] {
-            prefetch(policy + offset);
-        }
-        prefetch(location.header.dispatch_address);
-        prefetch(self.states.as_ptr().wrapping_add(location.index).addr());
-    }
-
     /// Looks a key up at millisecond `now`. Never waits: a shard that stays busy is a miss.
     #[inline(always)]
     pub fn read(&self, key: Key<'_>, now: u64, value: &mut ValueBuffer) -> Lookup {
@@ -269,6 +193,20 @@ impl Table {
     #[inline]
     pub fn write_version(&self, hash: u64) -> Option<WriteVersion> {
         self.holds.write_version(hash)
+    }
+
+    /// As [`Table::write_version`], for a fetch that is queued behind the writes of `own`.
+    #[inline]
+    pub fn write_version_behind(&self, hash: u64, own: &OwnHolds) -> Option<WriteVersion> {
+        let (stripe, now) = self.holds.counters(hash);
+        own.once_released(stripe, now)
+    }
+
+    /// Whether the key has been held only by the writes of `own`, if at all, since it had `version`.
+    #[inline]
+    pub fn is_unwritten_by_others(&self, hash: u64, version: WriteVersion, own: &OwnHolds) -> bool {
+        let (stripe, now) = self.holds.counters(hash);
+        own.took_all(stripe, version, now)
     }
 
     /// Stores a fetched value, unless the key was held since `write_version`, the entry is too large
@@ -468,13 +406,4 @@ struct Location<'a> {
     epoch: u32,
     set_index: usize,
     set: Set<'a>,
-}
-
-impl Location<'_> {
-    #[inline(always)]
-    fn prefetch_way(&self, way: Way) {
-        let entry = self.shard.entry_address(self.set.offset(way));
-        prefetch(entry);
-        prefetch(entry + 64);
-    }
 }

@@ -11,7 +11,7 @@ use super::sessions::{Limits, MAX_BACKLOG, Session, Sessions};
 use super::shared::Shared;
 use super::statistics::ThreadStatistics;
 use super::time::Timestamp;
-use crate::cache::{Key, WriteVersion};
+use crate::cache::{Key, OwnHolds, WriteVersion};
 use crate::protocol::fetch::{self, Fetched};
 use crate::protocol::stats::{self, StatsCommand};
 use crate::protocol::{Change, Ending, Garbled, Recache, succeeded};
@@ -64,9 +64,10 @@ impl Engine {
         run: impl FnOnce(&mut BackendConnection, &mut Completer<'_>) -> T,
     ) -> T {
         let Self { shared, sessions, backends, metrics, reported, statistics, .. } = self;
+        let (own_holds, tokens) = (&self.dispatch.own_holds[id.index()], Vec::new());
         sessions.set_time(now);
         let mut completer =
-            Completer { shared, sessions, metrics, reported, statistics, tokens: Vec::new(), now };
+            Completer { shared, sessions, metrics, reported, statistics, own_holds, tokens, now };
         let result = run(backends.get(id), &mut completer);
         let tokens = completer.tokens;
         let (mut dispatcher, sessions, scratch) = self.split(now);
@@ -88,6 +89,8 @@ struct Completer<'a> {
     metrics: &'a mut ThreadMetrics,
     reported: &'a Counters,
     statistics: &'a ThreadStatistics,
+    /// The holds of the writes on the connection whose requests are being completed.
+    own_holds: &'a OwnHolds,
     /// The key and cas of each item whose recache token a fetch took, and no client wanted.
     tokens: Vec<(Box<[u8]>, u64)>,
     now: Timestamp,
@@ -175,7 +178,7 @@ impl Completer<'_> {
         let shared = self.shared;
         match invalidation {
             Invalidation::None => {}
-            Invalidation::Key { hold, hash, change, is_kept } => {
+            Invalidation::Key { hold, hash, change, is_kept, replacement } => {
                 // The key is marked again, since a write that was confirmed meanwhile unmarks it.
                 if change == Change::MarkStale {
                     shared.stale.mark(hash);
@@ -186,6 +189,9 @@ impl Completer<'_> {
                 }
                 if shared.table.release(hold) && change.replaces() && reply.is_some_and(succeeded) {
                     shared.stale.unmark(hash);
+                    if replacement.is_some_and(|entry| shared.replace(&entry, self.now)) {
+                        self.metrics.add(Counter::Fills);
+                    }
                 }
             }
             Invalidation::All { pause, delay_seconds, sent } => {
@@ -272,8 +278,10 @@ impl Completer<'_> {
             }
             let transport = session.transport();
             session.complete(write, |check| {
-                let passes = table.write_version(check.hash) == Some(check.write_version)
-                    && now.millis() < check.expires;
+                // A write on this connection was queued after the hit's place, so it runs later.
+                let passes =
+                    table.is_unwritten_by_others(check.hash, check.write_version, self.own_holds)
+                        && now.millis() < check.expires;
                 match passes {
                     true => metrics.count_hit(transport, check.is_absent),
                     false => metrics.add(Counter::RepeatedReads),

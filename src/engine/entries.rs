@@ -1,10 +1,12 @@
 //! What an entry stands for, what may become one, and for how long it lives.
 
+use smallvec::SmallVec;
+
 use super::eviction::{GENERATIONS, item_size};
 use super::shared::Shared;
 use super::time::{CLOCK_SLACK_MS, Timestamp};
-use crate::cache::{Extent, Hold, Key, MAX_VALUE, Meta, WriteVersion};
-use crate::protocol::{Change, Item, Recache, ReplyFormat, Ttl};
+use crate::cache::{Extent, Hold, Key, MAX_VALUE, Meta, OwnHolds, WriteVersion};
+use crate::protocol::{Change, Item, Recache, ReplyFormat, Set, Ttl};
 
 // An entry's marks.
 const NEVER_EXPIRES: u16 = 1;
@@ -13,9 +15,27 @@ const BASE64_KEY: u16 = 2;
 const ABSENT: u16 = 4;
 /// The entry holds an [`Extent`] of the log.
 const LARGE: u16 = 8;
-/// Reading the item may have given it a new cas, so the entry's cas is not served.
+/// The entry's cas is not served. Either reading the item may have given it a new one, or the entry
+/// was made from a `set`, whose reply does not tell it.
 const CAS_UNKNOWN: u16 = 16;
 const GENERATION_SHIFT: u32 = u16::BITS - GENERATIONS.ilog2();
+
+/// What became of a key's entry when a write took its hold.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Before {
+    Uncached,
+    Kept,
+    Dropped(Meta),
+}
+
+/// The entry for the value of a `set` that memcached has yet to confirm.
+pub struct Replacement {
+    write_version: WriteVersion,
+    meta: Meta,
+    hash: u64,
+    key: SmallVec<[u8; 48]>,
+    value: SmallVec<[u8; 64]>,
+}
 
 /// What the cache knows of a key.
 pub enum Cached<'a> {
@@ -107,10 +127,16 @@ impl Shared {
     }
 
     /// Holds the key of a write that is about to be sent. Its entry stays if the write leaves the
-    /// value alone, provided that memcached still has the item; the result says whether it did.
-    pub(super) fn begin_write(&self, key: Key<'_>, change: Change, now: Timestamp) -> (Hold, bool) {
-        let mut is_kept = false;
+    /// value alone, on the assumption that memcached still has the item.
+    pub(super) fn begin_write(
+        &self,
+        key: Key<'_>,
+        change: Change,
+        now: Timestamp,
+    ) -> (Hold, Before) {
+        let mut before = Before::Uncached;
         let hold = self.table.hold_and_edit(key, |meta| {
+            before = Before::Dropped(meta);
             let kept = match change {
                 Change::Touch(0) => meta,
                 Change::Touch(ttl) => Meta {
@@ -121,10 +147,47 @@ impl Shared {
                 Change::Add | Change::Vivify if meta.marks & ABSENT == 0 => meta,
                 _ => return None,
             };
-            is_kept = kept.expires > now.millis();
-            is_kept.then_some(kept)
+            (kept.expires > now.millis()).then(|| {
+                before = Before::Kept;
+                kept
+            })
         });
-        (hold, is_kept)
+        (hold, before)
+    }
+
+    /// The entry that is to take the place of `old` once memcached has confirmed a `set`, whose hold
+    /// has just been noted in `own`. `body` is the value and the line end that follows it.
+    pub(super) fn replacement(
+        &self,
+        key: Key<'_>,
+        old: Meta,
+        Set { flags, ttl }: Set,
+        body: &[u8],
+        own: &OwnHolds,
+        now: Timestamp,
+    ) -> Option<Box<Replacement>> {
+        let value = body.strip_suffix(b"\r\n").filter(|value| value.len() <= MAX_VALUE)?;
+        // The old entry lends its lifetime, so a key that is no longer read soon stops being copied.
+        // Without a cas, memcached may confirm a `set` that an earlier `flush_all` still covers.
+        // And while it evicts, it has to see an item read before it will keep that item.
+        if old.expires <= now.millis() || old.cas == 0 || self.eviction.is_evicting() {
+            return None;
+        }
+        let meta = self.meta(ttl, CAS_UNKNOWN, now)?;
+        Some(Box::new(Replacement {
+            write_version: self.table.write_version_behind(key.hash, own)?,
+            // The old cas is never served. It only says that the item has room for one.
+            meta: Meta { flags, cas: old.cas, expires: meta.expires.min(old.expires), ..meta },
+            hash: key.hash,
+            key: SmallVec::from_slice(key.bytes),
+            value: SmallVec::from_slice(value),
+        }))
+    }
+
+    /// Caches what a confirmed `set` has stored, unless the key has been written again since.
+    pub(super) fn replace(&self, entry: &Replacement, now: Timestamp) -> bool {
+        let key = Key { bytes: &entry.key, hash: entry.hash };
+        self.store(key, entry.write_version, entry.meta, &entry.value, now)
     }
 
     /// For an item that had this TTL at some time after `sent`.

@@ -12,7 +12,7 @@
 //!    [`Engine::datagram_received`], and memcached's to [`Engine::backend_received`]. A loop that
 //!    can reply on the spot calls [`Engine::stream_received_now`] or [`Engine::datagram_read`].
 //! 2. **Serve the sessions that have news.** [`Engine::next_ready`] runs one's requests and returns
-//!    it. For a connection, send [`Engine::stream_output`], report that to [`Engine::stream_sent`],
+//!    it. For a connection, send [`Engine::stream_output_due`], tell [`Engine::stream_sent`],
 //!    and do what [`Engine::stream_needs`] says. For a datagram, call [`Engine::drain_datagrams`].
 //! 3. **Call [`Engine::tick`]** if a tenth of a second has passed.
 //! 4. **Serve each [`Engine::backend`]:** connect, send and half-close as its `should_*` methods
@@ -70,6 +70,7 @@ pub use shared::Shared;
 pub use stream::StreamInterest;
 pub use time::Timestamp;
 
+use crate::cache::OwnHolds;
 use crate::protocol::Scratch;
 use backend::Backends;
 use dispatch::{DispatchState, Dispatcher};
@@ -221,6 +222,7 @@ impl Engine {
     /// The part of [`Engine::tick`] that suits a simulated memcached, which needs no pings.
     pub fn tick_sessions(&mut self, now: Timestamp) {
         let (buffer_limit, idle_timeout) = (self.shared.buffer_limit(), self.shared.idle_timeout());
+        self.dispatch.own_holds.iter_mut().for_each(OwnHolds::forget);
         self.sessions.tick(buffer_limit, idle_timeout, &mut self.metrics, now);
     }
 }

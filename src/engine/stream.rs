@@ -176,6 +176,13 @@ impl Engine {
         self.sessions.get(id).map_or(&[], |session| session.progress.replies.output.bytes())
     }
 
+    /// As [`Engine::stream_output`], but empty while the output should wait for the rest of its batch.
+    #[inline]
+    pub fn stream_output_due(&self, id: SessionId) -> &[u8] {
+        let session = self.sessions.get(id).filter(|session| !session.batch.is_held());
+        session.map_or(&[], |session| session.progress.replies.output.bytes())
+    }
+
     /// Whether the output includes a long listing, such as the reply to `stats`. Monitoring scripts
     /// often read one with a single call, so it should leave in one write to a kernel socket.
     #[inline]

@@ -1,5 +1,7 @@
 //! The engine against a scripted memcached, on virtual time.
 
+mod pipelines;
+
 use std::time::Duration;
 
 use super::dispatch::{Caller, Destination, Ran, Reply};

@@ -82,6 +82,7 @@ impl<'a> Command<'a, '_> {
                     framing,
                     delivery,
                     effect,
+                    set: None,
                 })
             }
             _ => Request::Answer(BAD_FORMAT, Ending::Message),
@@ -106,6 +107,7 @@ impl<'a> Command<'a, '_> {
                 framing: Framing::Line(expected),
                 delivery: Delivery::Instead(reply.into(), ending),
                 effect: Effect::Write(key, Change::Replace),
+                set: None,
             })
         });
         Some((self.len + value_len + 2, request))

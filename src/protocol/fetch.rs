@@ -171,5 +171,6 @@ pub fn return_token<'a>(key: &'a [u8], cas: u64, scratch: &'a mut Scratch) -> Fo
         framing: Framing::Line(Expected::Meta { letter: b'd', key: None, opaque: None }),
         delivery: Delivery::SILENT,
         effect: Effect::Write(key, Change::MarkStale),
+        set: None,
     }
 }

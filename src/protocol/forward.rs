@@ -2,7 +2,7 @@
 
 use super::expected::Digest;
 use super::framing::Framing;
-use super::item::MAX_RELATIVE_EXPTIME;
+use super::item::{MAX_RELATIVE_EXPTIME, Ttl};
 use super::line;
 use super::packet::{self, Header, REQUEST, STAT, loud};
 
@@ -34,6 +34,25 @@ pub struct Forward<'a> {
     pub framing: Framing,
     pub delivery: Delivery,
     pub effect: Effect<'a>,
+    /// For a text `set` with a relative exptime, what it stores beside its value.
+    pub set: Option<Set>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Set {
+    pub flags: u32,
+    pub ttl: Ttl,
+}
+
+impl Set {
+    pub(super) fn of(flags: u64, exptime: i32) -> Option<Self> {
+        let ttl = match exptime.try_into().ok()? {
+            0 => Ttl::Never,
+            seconds @ ..=MAX_RELATIVE_EXPTIME => Ttl::Seconds(seconds.into()),
+            _ => return None,
+        };
+        Some(Self { flags: flags.try_into().ok()?, ttl })
+    }
 }
 
 impl<'a> Forward<'a> {
@@ -51,6 +70,7 @@ impl<'a> Forward<'a> {
             framing: Framing::Value { key: Digest::of(key), fenced: head.starts_with(b"mn\r\n") },
             delivery: ending.map_or(Delivery::WithoutEnd, Delivery::Verbatim),
             effect,
+            set: None,
         }
     }
 
@@ -64,7 +84,15 @@ impl<'a> Forward<'a> {
         let one_packet = loud(opcode) == opcode && opcode != STAT;
         let framing =
             if one_packet { Framing::Packet } else { Framing::PacketsUntilNoop }(opcode, opaque);
-        Self { protocol: Protocol::Binary, head, body, framing, delivery: Delivery::Binary, effect }
+        Self {
+            protocol: Protocol::Binary,
+            head,
+            body,
+            framing,
+            delivery: Delivery::Binary,
+            effect,
+            set: None,
+        }
     }
 
     /// A command that consists of a key.

@@ -2,11 +2,11 @@
 
 use super::command::{BAD_FORMAT, Command};
 use super::expected::Expected;
-use super::forward::{Change, Effect, Ending, Scratch};
+use super::forward::{Change, Effect, Ending, Scratch, Set};
 use super::framing::Framing;
 use super::key::MAX_KEY;
 use super::line::{self, Tokens};
-use super::request::Decoded;
+use super::request::{Decoded, Request};
 
 /// The numbers are written afresh and `noreply` is left off, so memcached is sure to take the
 /// value as a value and to answer with one line.
@@ -52,5 +52,9 @@ pub fn decode<'a>(mut command: Command<'a, '_>, scratch: &'a mut Scratch) -> Dec
     line::join(&rewritten, &mut scratch.head);
     let reply = (Framing::Line(Expected::Storage), ending);
     let change = if name == b"add" { Change::Add } else { Change::Replace };
-    command.forward(&scratch.head, Some(len), reply, Effect::Write(key, change))
+    let mut decoded = command.forward(&scratch.head, Some(len), reply, Effect::Write(key, change));
+    if let (b"set", Some((_, Request::Forward(forward)))) = (name, &mut decoded) {
+        forward.set = Set::of(flags, exptime);
+    }
+    decoded
 }

@@ -165,7 +165,7 @@ impl Client {
         limit: usize,
         now: Timestamp,
     ) -> bool {
-        let output = engine.stream_output(id);
+        let output = engine.stream_output_due(id);
         let count = limit.min(output.len());
         if count > 0 {
             self.received.extend(&output[..count]);

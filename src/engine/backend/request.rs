@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use crate::cache::{Hold, Key, Pause, WriteVersion};
+use crate::engine::entries::Replacement;
 use crate::engine::ids::Waiter;
 use crate::engine::time::Timestamp;
 use crate::protocol::fetch::Fetched;
@@ -56,8 +57,19 @@ impl Get {
 /// What a command holds in the table until memcached has answered it.
 pub enum Invalidation {
     None,
-    Key { hold: Hold, hash: u64, change: Change, is_kept: bool },
-    All { pause: Pause, delay_seconds: Option<u64>, sent: Timestamp },
+    /// `is_kept` says that the key's entry was left in the table.
+    Key {
+        hold: Hold,
+        hash: u64,
+        change: Change,
+        is_kept: bool,
+        replacement: Option<Box<Replacement>>,
+    },
+    All {
+        pause: Pause,
+        delay_seconds: Option<u64>,
+        sent: Timestamp,
+    },
 }
 
 /// A command whose reply is passed on rather than read.

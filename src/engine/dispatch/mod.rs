@@ -16,7 +16,7 @@ use super::metrics::{Counters, ThreadMetrics};
 use super::sessions::{Input, Limits, Progress, State, Wait};
 use super::shared::Shared;
 use super::time::Timestamp;
-use crate::cache::{Key, MAX_VALUE, ValueBuffer};
+use crate::cache::{Key, MAX_VALUE, OwnHolds, ValueBuffer};
 use crate::protocol::{Ending, Protocol, Request};
 
 const RECENT_FETCHES: usize = 1024;
@@ -66,6 +66,8 @@ impl<'a> Caller<'a> {
 /// What a thread keeps from one request to the next.
 pub struct DispatchState {
     pub bypass: Bypass,
+    /// The holds of the writes that were queued on each backend connection.
+    pub own_holds: [OwnHolds; BackendId::ALL.len()],
     /// The number of the latest fetch for each of some keys, indexed by their hashes.
     recent_fetches: Box<[u64; RECENT_FETCHES]>,
     /// A hit's value is copied to one of these, from the table or from the log.
@@ -79,6 +81,7 @@ impl Default for DispatchState {
     fn default() -> Self {
         Self {
             bypass: Bypass::default(),
+            own_holds: Default::default(),
             recent_fetches: Box::new([0; RECENT_FETCHES]),
             value: Box::new([0; MAX_VALUE]),
             large_value: Vec::new(),

@@ -231,7 +231,8 @@ impl Dispatcher<'_> {
             self.metrics.add(Counter::BypassedReads);
             return Ok(waiter.slot);
         }
-        let write_version = shared.table.write_version(key.hash);
+        let own_holds = &self.state.own_holds[backend.index()];
+        let write_version = shared.table.write_version_behind(key.hash, own_holds);
         let pipeline = self.backends.pipeline(backend);
         let recent = &mut self.state.recent_fetches[key.hash as usize % RECENT_FETCHES];
         // The read can share an earlier fetch that runs after the session's own requests. Equal

@@ -28,6 +28,10 @@ impl Dispatcher<'_> {
                 self.stop(session, wait, limits);
             }
         }
+        let wait = session.wait();
+        let (has_run_all, awaits_replies) =
+            (wait == Some(Wait::Input), wait == Some(Wait::Replies));
+        session.batch.update(&session.progress.replies, has_run_all, awaits_replies);
     }
 
     #[inline(never)]
@@ -47,6 +51,7 @@ impl Dispatcher<'_> {
             session.input.decoder = decoder;
             return Err(Wait::Input);
         };
+        session.batch.has_write |= matches!(request, Request::Forward(_));
         if !(session.is_abandoned && matches!(request, Request::Read(..) | Request::Tunnel(..))) {
             let mut caller = Caller::new(id, &mut session.progress, &session.input, limits);
             let ran = self.run(request, used <= input.len(), &mut caller)?;

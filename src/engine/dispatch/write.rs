@@ -3,6 +3,7 @@
 use super::{Caller, Dispatcher};
 use crate::cache::Key;
 use crate::engine::backend::{Fetch, Invalidation, Purpose};
+use crate::engine::entries::Before;
 use crate::engine::eviction::{ITEM_OVERHEAD, WRITE_STEP};
 use crate::engine::ids::BackendId;
 use crate::engine::metrics::Counter;
@@ -30,7 +31,7 @@ impl Dispatcher<'_> {
         };
         let (backend, waiter) =
             self.reserve(forward.protocol, forward.body.len(), reply_size, caller)?;
-        let invalidation = self.invalidate(&forward, write);
+        let invalidation = self.invalidate(&forward, write, backend);
         let pipeline = self.backends.pipeline(backend);
         caller.progress.last_request = match (write, forward.as_get_and_touch()) {
             // A key of a `gat` is sent as an `mg`, since memcached makes a system call for each `gat`.
@@ -57,7 +58,7 @@ impl Dispatcher<'_> {
 
     /// Forwards a command of the appliance's own, whose reply nobody waits for.
     pub fn forward_own(&mut self, forward: Forward<'_>, backend: BackendId) {
-        let invalidation = self.invalidate(&forward, self.write_of(&forward));
+        let invalidation = self.invalidate(&forward, self.write_of(&forward), backend);
         self.backends.pipeline(backend).push_forward(forward, invalidation, None);
     }
 
@@ -69,7 +70,12 @@ impl Dispatcher<'_> {
 
     /// Holds what a command may change.
     #[inline]
-    fn invalidate(&mut self, forward: &Forward<'_>, write: Option<Write<'_>>) -> Invalidation {
+    fn invalidate(
+        &mut self,
+        forward: &Forward<'_>,
+        write: Option<Write<'_>>,
+        backend: BackendId,
+    ) -> Invalidation {
         let (shared, now, Forward { effect, body, .. }) = (self.shared, self.now, forward);
         self.metrics.add_many(Counter::Writes, (*effect != Effect::None).into());
         if let Effect::Flush(exptime) = *effect {
@@ -77,7 +83,15 @@ impl Dispatcher<'_> {
             return Invalidation::All { pause: shared.table.pause(), delay_seconds, sent: now };
         }
         let Some((key, change)) = write else { return Invalidation::None };
-        let (hold, is_kept) = shared.begin_write(key, change, now);
+        let (hold, before) = shared.begin_write(key, change, now);
+        let own_holds = &mut self.state.own_holds[backend.index()];
+        own_holds.note(&hold);
+        let replacement = match (before, forward.set) {
+            (Before::Dropped(old), Some(set)) => {
+                shared.replacement(key, old, set, body, own_holds, now)
+            }
+            _ => None,
+        };
         if change == Change::MarkStale {
             shared.stale.mark(key.hash);
         } else if change.replaces() {
@@ -90,6 +104,12 @@ impl Dispatcher<'_> {
         if *written >= WRITE_STEP {
             shared.eviction.note_written(std::mem::take(written), &shared.table);
         }
-        Invalidation::Key { hold, hash: key.hash, change, is_kept }
+        Invalidation::Key {
+            hold,
+            hash: key.hash,
+            change,
+            is_kept: before == Before::Kept,
+            replacement,
+        }
     }
 }

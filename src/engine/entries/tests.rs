@@ -79,3 +79,44 @@ fn a_command_that_only_creates_keeps_the_entry_unless_it_did_create() {
         assert_eq!(harness.is_cached_at(START), is_kept, "{command} {reply}");
     }
 }
+
+#[test]
+fn a_confirmed_set_of_a_cached_key_is_served_without_its_cas() {
+    let [mut harness] = after_fetch(OLD);
+    harness.send("set k 5 10 3 noreply\r\nnew\r\n");
+    assert!(!harness.is_cached_at(START));
+    harness.reply("STORED\r\n");
+    assert_eq!(hit(&mut harness, "get k\r\n").unwrap(), "VALUE k 5 3\r\nnew\r\nEND\r\n");
+    assert!(harness.is_cached_at(START + 7999) && !harness.is_cached_at(START + 8000));
+    for request in ["gets k\r\n", "mg k c\r\n", "mg k t\r\n"] {
+        let [mut harness] = after_fetch(OLD);
+        harness.send("set k 5 10 3\r\nnew\r\n");
+        harness.reply("STORED\r\n");
+        assert_eq!(hit(&mut harness, request), None, "{request}");
+    }
+}
+
+#[test]
+fn a_set_is_not_cached_unless_its_outcome_is_certain_and_its_key_was_being_read() {
+    let without_cas = OLD.replace("c1", "c0");
+    for (fetched, command, reply) in [
+        (OLD, "set k 0 0 3", "SERVER_ERROR out of memory storing object"),
+        (OLD, "set k 0 -1 3", "STORED"),
+        (OLD, "set k 0 2592001 3", "STORED"),
+        (OLD, "set k 4294967296 0 3", "STORED"),
+        (OLD, "append k 0 0 3", "STORED"),
+        ("EN kk\r\n", "set k 0 0 3", "STORED"),
+        (&without_cas, "set k 0 0 3", "STORED"),
+    ] {
+        let [mut harness] = after_fetch(fetched);
+        harness.send(&format!("{command}\r\nnew\r\n"));
+        harness.reply(&format!("{reply}\r\n"));
+        assert!(!harness.is_cached_at(START), "{command} after {fetched}");
+    }
+    let [mut first, mut second] = after_fetch(OLD);
+    first.send("set k 0 0 3\r\none\r\n");
+    second.send("set k 0 0 3\r\ntwo\r\n");
+    second.reply("STORED\r\n");
+    first.reply("STORED\r\n");
+    assert!(!first.is_cached_at(START), "either set may have run last");
+}

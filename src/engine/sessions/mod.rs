@@ -4,6 +4,7 @@
 //! these count its memory, put it in the queue that its state calls for, and wake it or the
 //! sessions that it has made room for. No caller has to remember any of that.
 
+mod batch;
 mod input;
 mod memory;
 mod replies;

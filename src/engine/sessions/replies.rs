@@ -1,7 +1,8 @@
 //! A session's replies, kept in the order of its requests.
 //!
 //! A hit behind unanswered requests is copied at once, but takes effect only after them. So it is
-//! *unchecked* until they are answered, and is then sent only if its key was not written meanwhile.
+//! *unchecked* until they are answered, and is then sent only if no write to its key
+//! can have run before it.
 
 use std::collections::VecDeque;
 
@@ -139,9 +140,10 @@ impl Replies {
         self.first_slot
     }
 
+    /// The slot that the next reply to be queued will have.
     #[inline]
-    fn last_slot(&self) -> Slot {
-        self.first_slot + self.queue.len() as u64 - 1
+    pub fn next_slot(&self) -> Slot {
+        self.first_slot + self.queue.len() as u64
     }
 
     /// Adds a reply behind all earlier ones.
@@ -162,7 +164,7 @@ impl Replies {
     ) -> Slot {
         self.unchecked += 1;
         self.park(Some(check), write);
-        self.last_slot()
+        self.next_slot() - 1
     }
 
     #[inline]
@@ -170,7 +172,7 @@ impl Replies {
         self.awaited += 1;
         self.expected_bytes += expected_size;
         self.queue.push_back(Queued::Awaited { expected_size });
-        self.last_slot()
+        self.next_slot() - 1
     }
 
     /// The size expected of a slot's reply; `None` if that is no longer wanted. A session's

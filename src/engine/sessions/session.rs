@@ -1,5 +1,6 @@
 //! The state of one connection, or of one datagram in progress.
 
+use super::batch::Batch;
 use super::input::Input;
 use super::replies::{HitCheck, Replies};
 use crate::engine::ids::{BackendId, Transport};
@@ -93,6 +94,7 @@ pub struct Progress {
 pub struct Session {
     pub progress: Progress,
     pub input: Input,
+    pub batch: Batch,
     /// Its client can read no more, so only requests that may change something are run.
     pub is_abandoned: bool,
     /// Its output includes a long listing, such as the reply to `stats`.
@@ -111,7 +113,7 @@ impl Session {
     #[inline(always)]
     pub(super) fn begin(&mut self, transport: Transport, now: Timestamp) {
         (self.active_at, self.window, self.is_abandoned) = (now, FIRST_WINDOW, false);
-        self.has_listing = false;
+        (self.has_listing, self.batch) = (false, Batch::default());
         let progress = &mut self.progress;
         progress.state = State::Waiting(Wait::Input);
         (progress.reply_size, progress.has_turn) = (0, false);

@@ -76,7 +76,7 @@ impl EventLoop {
             self.engine
                 .tunnel_received(id, b"SERVER_ERROR no connection to spare for this command\r\n");
         }
-        let output = self.engine.stream_output(id);
+        let output = self.engine.stream_output_due(id);
         if !output.is_empty() {
             let count = write(output);
             self.engine.stream_sent(id, count);
