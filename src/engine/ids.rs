@@ -12,18 +12,31 @@ pub enum Transport {
 /// Names a session. Once that is closed the id names nothing, even if its index is used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SessionId {
-    pub(super) index: u32,
+    /// The index, shifted left to make room for a bit that is set for a datagram.
+    place: u32,
     pub(super) generation: u32,
 }
 
 impl SessionId {
-    /// A small number that no other open session has. Event loops index their own tables with it.
+    #[inline]
+    pub(super) fn new(transport: Transport, index: u32, generation: u32) -> Self {
+        Self { place: index << 1 | u32::from(transport == Transport::Udp), generation }
+    }
+
+    #[inline]
+    pub(super) fn transport(self) -> Transport {
+        if self.place & 1 == 1 { Transport::Udp } else { Transport::Tcp }
+    }
+
+    /// A small number that no other open session of the same transport has. Event loops index their
+    /// own tables with it.
+    #[inline]
     pub fn index(self) -> usize {
-        self.index as usize
+        self.place as usize >> 1
     }
 }
 
-/// What an event loop keeps with each session.
+/// What an event loop keeps with each session of one transport.
 pub struct BySession<T>(Vec<Option<T>>);
 
 impl<T> Default for BySession<T> {

@@ -245,5 +245,6 @@ impl Sessions {
         }
         self.memory.wake_waiting(&mut self.table, now);
         self.table.shrink();
+        self.waiting_for_pipeline.iter_mut().for_each(VecDeque::shrink_to_fit);
     }
 }

@@ -7,7 +7,7 @@ use crate::cache::prefetch_range;
 use crate::engine::ids::{SessionId, Transport};
 use crate::engine::time::Timestamp;
 
-/// The table is never cut shorter than this.
+/// A pool is never cut shorter than this.
 const KEPT_ENTRIES: usize = 64;
 
 #[derive(Default)]
@@ -18,25 +18,24 @@ struct Entry {
     queued: bool,
 }
 
-/// The entries of one transport. They are kept apart so that timing out datagrams, of which there
-/// are few, need not look at connections.
+/// The entries of one transport. If both shared a table, a connection that was opened during a burst
+/// of datagrams would keep that table, and the event loop's own, at their full length.
 #[derive(Default)]
 struct Pool {
-    all: Vec<u32>,
+    entries: Vec<Entry>,
     free: Vec<u32>,
     /// How many entries at the bottom of `free` had no buffers after the last shrink.
     shrunk: usize,
     /// How many entries at the bottom of `free` have not been used since then.
     unused: usize,
+    /// The generation of a new entry. It is later than that of any entry that has been cut off.
+    first_generation: u32,
 }
 
 #[derive(Default)]
 pub struct SessionTable {
-    entries: Vec<Entry>,
     pools: [Pool; 2],
     ready: VecDeque<SessionId>,
-    /// The generation of a new entry. It is later than that of any entry that has been cut off.
-    first_generation: u32,
 }
 
 impl SessionTable {
@@ -44,26 +43,25 @@ impl SessionTable {
     pub fn open(&mut self, transport: Transport, now: Timestamp) -> (SessionId, &mut Session) {
         let pool = &mut self.pools[transport as usize];
         let index = pool.free.pop().unwrap_or_else(|| {
-            let index = self.entries.len() as u32;
-            self.entries.push(Entry { generation: self.first_generation, ..Entry::default() });
-            pool.all.push(index);
-            index
+            pool.entries.push(Entry { generation: pool.first_generation, ..Entry::default() });
+            pool.entries.len() as u32 - 1
         });
         pool.unused = pool.unused.min(pool.free.len());
-        let entry = &mut self.entries[index as usize];
+        let entry = &mut pool.entries[index as usize];
         entry.open = true;
         entry.session.begin(transport, now);
-        (SessionId { index, generation: entry.generation }, &mut entry.session)
+        (SessionId::new(transport, index, entry.generation), &mut entry.session)
     }
 
     #[inline]
     fn entry(&mut self, id: SessionId) -> Option<&mut Entry> {
-        self.entries.get_mut(id.index()).filter(|entry| entry.generation == id.generation)
+        let entry = self.pools[id.transport() as usize].entries.get_mut(id.index())?;
+        (entry.generation == id.generation).then_some(entry)
     }
 
     #[inline]
     pub fn get(&self, id: SessionId) -> Option<&Session> {
-        let entry = self.entries.get(id.index())?;
+        let entry = self.pools[id.transport() as usize].entries.get(id.index())?;
         (entry.generation == id.generation).then_some(&entry.session)
     }
 
@@ -72,10 +70,10 @@ impl SessionTable {
         self.entry(id).map(|entry| &mut entry.session)
     }
 
-    /// Starts loading a session, without looking at it.
+    /// Starts loading a connection's session, without looking at it.
     #[inline]
     pub fn prefetch(&self, index: usize) {
-        let start = self.entries.as_ptr().wrapping_add(index).addr();
+        let start = self.pools[Transport::Tcp as usize].entries.as_ptr().wrapping_add(index).addr();
         prefetch_range(start..start + size_of::<Entry>());
     }
 
@@ -87,8 +85,7 @@ impl SessionTable {
         }
         (entry.open, entry.queued) = (false, false);
         entry.generation = entry.generation.wrapping_add(1);
-        let transport = entry.session.transport();
-        self.pools[transport as usize].free.push(id.index);
+        self.pools[id.transport() as usize].free.push(id.index() as u32);
     }
 
     /// The open sessions of a transport that pass `filter`.
@@ -100,17 +97,16 @@ impl SessionTable {
         if self.count(transport) == 0 {
             return Vec::new();
         }
-        let selected = self.pools[transport as usize].all.iter().filter_map(|&index| {
-            let Entry { ref session, generation, open, .. } = self.entries[index as usize];
-            (open && filter(session)).then_some(SessionId { index, generation })
-        });
+        let selected = (self.pools[transport as usize].entries.iter().zip(0..))
+            .filter(|(entry, _)| entry.open && filter(&entry.session))
+            .map(|(entry, index)| SessionId::new(transport, index, entry.generation));
         selected.collect()
     }
 
     #[inline]
     pub fn count(&self, transport: Transport) -> usize {
         let pool = &self.pools[transport as usize];
-        pool.all.len() - pool.free.len()
+        pool.entries.len() - pool.free.len()
     }
 
     fn len(&self) -> usize {
@@ -162,22 +158,27 @@ impl SessionTable {
         }
     }
 
-    /// Frees the buffers of closed sessions that have not been used since the last call. If they
-    /// stayed after a burst, the allocator could not give back the pages that they lie in.
+    /// Gives back the memory that has not been needed since the last call.
     pub fn shrink(&mut self) {
-        let used: usize = self.pools.iter().map(|pool| pool.all.len() - pool.unused).sum();
-        for pool in &mut self.pools {
-            for &index in pool.free.get(pool.shrunk..pool.unused).unwrap_or_default() {
-                self.entries[index as usize].session = Session::default();
-            }
-            (pool.shrunk, pool.unused) = (pool.unused, pool.free.len());
+        self.pools.iter_mut().for_each(Pool::shrink);
+        self.ready.shrink_to(2 * self.len().max(KEPT_ENTRIES));
+    }
+}
+
+impl Pool {
+    fn shrink(&mut self) {
+        let used = (self.entries.len() - self.unused).max(KEPT_ENTRIES);
+        // If a burst's buffers stayed, the allocator could not give back the pages that they lie in.
+        for &index in self.free.get(self.shrunk..self.unused).unwrap_or_default() {
+            self.entries[index as usize].session = Session::default();
         }
-        if self.entries.len() > 2 * used.max(KEPT_ENTRIES) {
-            self.cut_off_closed(used.max(KEPT_ENTRIES));
+        (self.shrunk, self.unused) = (self.unused, self.free.len());
+        if self.entries.len() > 2 * used {
+            self.cut_off_closed(used);
         }
     }
 
-    /// Gives back the end of the table, which a burst has left closed.
+    /// Gives back the end of the pool, which a burst has left closed.
     fn cut_off_closed(&mut self, at_least: usize) {
         let last_open = self.entries.iter().rposition(|entry| entry.open);
         let len = last_open.map_or(0, |last| last + 1).max(at_least);
@@ -187,14 +188,9 @@ impl SessionTable {
         let generations = self.entries.drain(len..).map(|entry| entry.generation);
         self.first_generation = generations.fold(self.first_generation, u32::max);
         self.entries.shrink_to_fit();
-        self.ready.shrink_to_fit();
-        for pool in &mut self.pools {
-            for indexes in [&mut pool.all, &mut pool.free] {
-                indexes.retain(|&index| (index as usize) < len);
-                indexes.shrink_to_fit();
-            }
-            (pool.shrunk, pool.unused) = (0, pool.free.len());
-        }
+        self.free.retain(|&index| (index as usize) < len);
+        self.free.shrink_to_fit();
+        (self.shrunk, self.unused) = (0, self.free.len());
     }
 }
 
@@ -209,11 +205,16 @@ mod tests {
             (0..4000).map(|_| table.open(Transport::Udp, Timestamp(0)).0).collect()
         };
         let old = burst(&mut table);
+        table.open(Transport::Tcp, Timestamp(0));
         old.iter().filter(|id| id.index() != 700).for_each(|&id| table.close(id));
         table.shrink();
-        assert_eq!(table.entries.len(), 4000, "they have only just been needed");
+        assert_eq!(
+            table.pools[Transport::Udp as usize].entries.len(),
+            4000,
+            "they have only just been needed"
+        );
         table.shrink();
-        assert_eq!((table.entries.len(), table.len()), (701, 1));
+        assert_eq!((table.pools[Transport::Udp as usize].entries.len(), table.len()), (701, 2));
         let new = burst(&mut table);
         assert!(new.iter().all(|&id| table.get(id).is_some()));
         assert!(old.iter().all(|&id| table.get(id).is_some() == (id.index() == 700)));
@@ -231,7 +232,11 @@ mod tests {
             let ids: Vec<SessionId> = (0..sessions).map(open).collect();
             ids.into_iter().for_each(|id| table.close(id));
             table.shrink();
-            table.entries.iter().filter(|entry| entry.session.capacity() > 0).count()
+            table.pools[Transport::Udp as usize]
+                .entries
+                .iter()
+                .filter(|entry| entry.session.capacity() > 0)
+                .count()
         };
         assert_eq!([100, 100, 30, 50, 0].map(&mut kept_after), [100, 100, 30, 50, 0]);
     }
