@@ -1,4 +1,4 @@
-//! memcached, the link and the interface misbehave. `soak` covers the same under load.
+//! memcached, a connection to it and the interface misbehave. `soak` covers the same under load.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -137,7 +137,7 @@ fn pass_on_badly(mut client: UnixStream, mut server: UnixStream) {
 }
 
 #[test]
-fn a_link_that_is_stuck_or_out_of_step_recovers_and_nothing_is_stale() {
+fn a_backend_connection_that_is_stuck_or_out_of_step_recovers_and_nothing_is_stale() {
     let (lab, folder) = (lab!(), tempfile::tempdir().unwrap());
     let [real, proxy] = ["real", "proxy"].map(|name| folder.path().join(name));
     let _memcached = custom_memcached(&lab.server, &format!("-s {}", real.display()), || {

@@ -238,7 +238,8 @@ fn a_containers_published_port_is_refused_and_its_namespace_works() {
         Tcp::connect(from, to).set("k", to);
         assert_eq!(udp.heat("k"), found("k", to));
     }
-    assert_eq!(metric(&appliance, "hits_total", &[("queue", "0"), ("transport", "udp")]), 3.0);
+    // Of the six reads only the first misses, since the later values are cached from their sets.
+    assert_eq!(metric(&appliance, "hits_total", &[("queue", "0"), ("transport", "udp")]), 5.0);
 }
 
 #[test]

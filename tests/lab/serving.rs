@@ -57,6 +57,8 @@ fn every_kind_of_read_hits_from_everywhere() {
         assert_eq!(reader.heat("k"), found("k", "by-tcp"));
         assert_eq!(udp.ask(&set("k", to)), "STORED\r\n");
         assert_eq!(reader.heat("k"), found("k", to));
+        // The entry that a set leaves has no cas until a read has fetched one.
+        assert!(reader.ask("gets k\r\n").contains(to));
         let before = hits_in_memcached(&mut admin);
         for read in ["get k\r\n", "gets k\r\n", "mg k v t f s\r\n", "mg aw== b v\r\n"] {
             assert!(tcp.ask(read).contains(to) && udp.ask(read).contains(to), "{read}");
@@ -165,7 +167,8 @@ fn listen_and_backend_front_a_private_a_unix_or_a_remote_memcached() {
             tcp.set("k", value);
             assert_eq!(udp.heat("k"), found("k", value));
         }
-        assert_eq!(hits_in_memcached(&mut tcp), 2, "{backend}");
+        // The second value is cached from its set.
+        assert_eq!(hits_in_memcached(&mut tcp), 1, "{backend}");
         sleep(Duration::from_secs(1));
         assert_eq!(
             metric(&appliance, "direct_connections", &[])

@@ -37,9 +37,10 @@ fn absence_is_cached_until_the_key_is_added() {
 }
 
 #[test]
-fn a_failing_add_keeps_a_cached_key_and_other_writes_drop_it() {
+fn a_failing_add_keeps_an_entry_a_set_replaces_it_and_other_writes_drop_it() {
     for (write, read, hits) in [
-        ("set", "get", 0),
+        ("set", "get", 1),
+        ("set", "gets", 0),
         ("add", "gets", 1),
         ("cas", "get", 0),
         ("replace", "get", 0),

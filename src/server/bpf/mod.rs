@@ -20,7 +20,7 @@ pub fn leak_object() -> &'static mut MaybeUninit<OpenObject> {
     Box::leak(Box::new(MaybeUninit::uninit()))
 }
 
-/// Attaches a program to an interface by a link, which the kernel removes when the descriptor
+/// Attaches a program to an interface by a BPF link, which the kernel removes when the descriptor
 /// closes. libbpf-rs cannot choose between native and generic XDP, and has no call for tcx.
 #[allow(unsafe_code, reason = "a libbpf call that libbpf-rs does not wrap")]
 pub fn attach_link(

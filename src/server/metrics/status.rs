@@ -151,7 +151,7 @@ impl Status {
                 health.bypassing
             ))
         } else if !self.all_have_reported_since(&mut Vec::new()) {
-            // A thread empties the cache as it makes its links.
+            // A thread empties the cache as it connects to memcached.
             Some("starting".into())
         } else if !self.backend_is_up() {
             Some("memcached is down or does not answer".into())

@@ -31,7 +31,7 @@ use crate::cache::{Config, Geometry};
 use budget::{Budget, Demand};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 10);
-/// Descriptors kept from clients, for each thread's links, tunnels and listeners.
+/// Descriptors kept from clients, for each thread's backend connections, tunnels and listeners.
 const DESCRIPTORS_PER_THREAD: u64 = 64;
 const DESCRIPTORS_PER_WORKER: u64 = 16;
 

@@ -51,7 +51,7 @@ impl Steering {
         }
     }
 
-    /// Steers each endpoint to its socket, or to another in that socket's group, while the link lives.
+    /// Steers each endpoint to its socket, or to another in its group, while the BPF link lives.
     pub fn attach(&self, listeners: &Listeners) -> Result<Link> {
         let skeleton = &mut *self.skeleton();
         let shared =

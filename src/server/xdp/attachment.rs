@@ -15,7 +15,7 @@ use crate::server::host::interface::{Interface, Kind};
 use crate::server::host::process;
 use crate::server::host::topology::Topology;
 
-/// The kernel frees a link or a queue a moment after it is closed.
+/// The kernel frees a BPF link or a queue a moment after it is closed.
 pub const RELEASE_TIME: Duration = Duration::from_secs(2);
 /// Assumed of a driver that does not give the size of its receive ring.
 const DEFAULT_NIC_RING: u32 = 4096;

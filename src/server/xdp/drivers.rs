@@ -1,5 +1,5 @@
 //! What particular drivers can do, from their source. A driver's own reason for a refusal does not
-//! reach a caller that attaches by a link, and some accept what they then do badly.
+//! reach a caller that attaches by a BPF link, and some accept what they then do badly.
 
 use super::Mode;
 use crate::server::host::ethtool::Nic;

@@ -140,7 +140,7 @@ impl Redirector {
         Ok(Self { skeleton, queues: queues.into(), flows: FlowTable::new(map, key).into() })
     }
 
-    /// Runs the program in the driver, or else after it, while the link lives.
+    /// Runs the program in the driver, or else after it, while the BPF link lives.
     pub fn attach(&self, interface: u32, is_native: bool) -> io::Result<OwnedFd> {
         let flags =
             if is_native { libbpf_sys::XDP_FLAGS_DRV_MODE } else { libbpf_sys::XDP_FLAGS_SKB_MODE };

@@ -32,9 +32,9 @@ fn hits(requests: &[(Operation, i64, Option<Status>)]) -> u64 {
 const GET: (Operation, i64, Option<Status>) = (Operation::GET, 0, None);
 
 #[test]
-fn only_a_write_that_leaves_the_value_keeps_the_entry() {
-    let dropping = [Set, MetaSet, Replace, Cas, Append, Delete, Modify, Flush];
-    let kept = [Gat, Touch, Vivify, Add].map(|operation| (operation, 2));
+fn only_a_set_or_a_write_that_leaves_the_value_is_followed_by_a_hit() {
+    let dropping = [MetaSet, Replace, Cas, Append, Delete, Modify, Flush];
+    let kept = [Gat, Touch, Vivify, Add, Set].map(|operation| (operation, 2));
     // A stale item is not cached again until it is replaced.
     for (operation, expected) in
         kept.into_iter().chain(dropping.map(|own| (own, 1))).chain([(MarkStale, 0)])
