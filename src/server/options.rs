@@ -12,6 +12,7 @@ use crate::server::backend::Address;
 use crate::server::units::{self, NumberList};
 use crate::server::xdp::Mode;
 
+pub const DEFAULT_MAX_CONNECTIONS: u32 = 65536;
 pub const DEFAULT_METRICS: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9151);
 
 /// Who serves TCP.
@@ -66,7 +67,7 @@ pub struct Options {
     #[arg(long, value_name = "SIZE", value_parser = parse_rate)]
     pub reply_limit: Option<NonZeroU64>,
     /// Client connections open at once; fewer under a cgroup's memory limit
-    #[arg(long, value_name = "N", default_value_t = 65536, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_MAX_CONNECTIONS, value_parser = clap::value_parser!(u32).range(1..))]
     pub max_connections: u32,
     /// Where /metrics, /healthz and /readyz are served; a bare port means loopback [default: 127.0.0.1:9151]
     #[arg(long, value_name = "ADDR", value_parser = parse_metrics_address)]

@@ -100,6 +100,7 @@ fn it_stands_by_while_there_are_more_clients_than_fit_and_refuses_none() {
     if !kernel_moves_connections() {
         return skip("NEEDS LINUX 6.9 OR LATER");
     }
+    allow_many_files();
     let (lab, folder) = (lab!(), tempfile::tempdir().unwrap());
     let (_memcached, memory) = (memcached(&lab), MemoryLimit::new(&lab, 128 << 20).unwrap());
     let line = confined(folder.path(), &[memory.members()], "--standby");

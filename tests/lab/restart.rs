@@ -8,8 +8,6 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-
 use crate::support::*;
 
 /// Starts the appliance with the variables that the package sets, as an unprivileged user.
@@ -117,8 +115,7 @@ fn the_resetting_process_can_do_nothing_else_and_ends_with_the_appliance() {
 fn ten_thousand_connections_are_found_and_reset_only_on_request() {
     let lab = lab!();
     forbid_moves(&lab);
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    allow_many_files();
     let _memcached = memcached(&lab);
     // Each is answered before the next is made, so that none waits in the listening queue.
     let connect = |_| Some(TcpStream::connect(SERVER).unwrap()).filter(is_open).unwrap();

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 pub use crate::tcp_path::Appliance;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 pub use nix::sys::signal::Signal;
 pub use nix::unistd::Pid;
 pub use xdp_cache::internals::{
@@ -51,6 +52,12 @@ pub fn kernel_moves_connections() -> bool {
 /// Takes away the kernel's means of moving a connection to or from memcached, as if it were older.
 pub fn forbid_moves(lab: &Lab) {
     lab.server.run("sysctl net.ipv4.tcp_syncookies=0").unwrap();
+}
+
+/// Raises this process's limit on open files as far as it goes.
+pub fn allow_many_files() {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
 }
 
 /// The processes that this one has started.

@@ -16,6 +16,7 @@ use crate::server::backend::{
 use crate::server::exit::WrongSetting;
 use crate::server::handover::Mover;
 use crate::server::host::{interface, tcp};
+use crate::server::options::DEFAULT_MAX_CONNECTIONS;
 use crate::server::relay::Listeners;
 
 const IN_ITS_NAMESPACE: &str =
@@ -68,7 +69,18 @@ pub(super) fn start_mover(findings: &mut Findings, backend: &mut Backend, option
         format!("a stop will close the clients' connections, since they cannot move: {why}")
     });
     findings.note("handover", "connections move at a start and a stop", obstacle);
-    let clients = backend.clients;
+    let (clients, room) = (backend.clients, backend.settings.max_connections);
+    // The default allows far more than most hosts have, so it is no sign of how many to expect.
+    let expected = match options.max_connections {
+        DEFAULT_MAX_CONNECTIONS => 2 * clients,
+        given => given as usize,
+    };
+    if mover.is_ok() && expected > room as usize {
+        let advice = format!(
+            "memcached has {clients} clients, and its `-c {room}` could not hold {expected} at a stop; raise it, or give a lower `--max-connections`"
+        );
+        findings.track("handover", "", Some(advice));
+    }
     let bypass = (clients > 0 && !options.take_over && mover.is_err()).then(|| {
         format!("{clients} would keep the cache off until they close; start with `--take-over`")
     });

@@ -193,6 +193,7 @@ fn check_says_whether_connections_move_and_whether_memcached_has_room_for_them()
     assert!(matches!(&with_room[..], [line] if line.starts_with("ok")), "{with_room:?}");
     let without_room = findings(&lab, "--max-connections 2001");
     assert!(warns(&without_room, "`-c") || warns(&without_room, " -c"), "{without_room:?}");
+    assert_eq!(findings(&lab, ""), with_room);
     forbid_moves(&lab);
     let forbidden = findings(&lab, "--max-connections 1000");
     assert!(forbidden.len() == 1 && warns(&forbidden, "tcp_syncookies"), "{forbidden:?}");

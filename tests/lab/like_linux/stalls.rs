@@ -5,7 +5,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use socket2::SockRef;
 
 use super::link::{Link, Segment};
@@ -211,8 +210,7 @@ fn many_clients_may_read_long_values_at_an_even_pace() {
 #[test]
 fn a_request_from_every_connection_at_once_is_kept_while_the_server_is_off_its_core() {
     const CONNECTIONS: usize = 1500;
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    allow_many_files();
     // All go to one queue. The client never retransmits in time, so a lost request gets no reply.
     let client = "ethtool -L NIC tx 1
         sysctl net.ipv4.tcp_early_retrans=0
