@@ -83,6 +83,7 @@ impl<'a> Command<'a, '_> {
                     delivery,
                     effect,
                     set: None,
+                    get_and_touch: None,
                 })
             }
             _ => Request::Answer(BAD_FORMAT, Ending::Message),
@@ -108,6 +109,7 @@ impl<'a> Command<'a, '_> {
                 delivery: Delivery::Instead(reply.into(), ending),
                 effect: Effect::Write(key, Change::Replace),
                 set: None,
+                get_and_touch: None,
             })
         });
         Some((self.len + value_len + 2, request))

@@ -172,5 +172,6 @@ pub fn return_token<'a>(key: &'a [u8], cas: u64, scratch: &'a mut Scratch) -> Fo
         delivery: Delivery::SILENT,
         effect: Effect::Write(key, Change::MarkStale),
         set: None,
+        get_and_touch: None,
     }
 }

@@ -36,6 +36,16 @@ pub struct Forward<'a> {
     pub effect: Effect<'a>,
     /// For a text `set` with a relative exptime, what it stores beside its value.
     pub set: Option<Set>,
+    /// For a key of a `gat` that could be sent as an `mg` instead.
+    pub get_and_touch: Option<GetAndTouch>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct GetAndTouch {
+    pub ttl: u32,
+    /// Whether the reply has the cas, and whether `END` follows it.
+    pub cas: bool,
+    pub last: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -71,6 +81,7 @@ impl<'a> Forward<'a> {
             delivery: ending.map_or(Delivery::WithoutEnd, Delivery::Verbatim),
             effect,
             set: None,
+            get_and_touch: None,
         }
     }
 
@@ -92,6 +103,7 @@ impl<'a> Forward<'a> {
             delivery: Delivery::Binary,
             effect,
             set: None,
+            get_and_touch: None,
         }
     }
 

@@ -41,7 +41,9 @@ pub mod udp;
 
 pub use decoder::{Decoder, starts_command};
 pub use dialect::{AtomicDialect, Dialect, Syntax};
-pub use forward::{Change, Delivery, Effect, Ending, Forward, Protocol, Scratch, Set, succeeded};
+pub use forward::{
+    Change, Delivery, Effect, Ending, Forward, GetAndTouch, Protocol, Scratch, Set, succeeded,
+};
 pub use framing::{Framing, Garbled, Sentinel};
 pub use item::{Item, MAX_RELATIVE_EXPTIME, Recache, Ttl};
 pub use key::MAX_KEY;

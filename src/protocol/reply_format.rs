@@ -6,10 +6,8 @@ use bytes::BufMut;
 
 use super::dialect::{Dialect, Syntax};
 use super::expected::GET_OUT_OF_MEMORY;
-use super::forward::{Change, Delivery, Effect, Ending, Forward, Scratch};
-use super::framing::Framing;
+use super::forward::{Effect, Ending, Forward, Scratch};
 use super::item::{Item, Recache, Ttl};
-use super::key::is_text_key;
 use super::line::{self, put_number};
 use super::packet::{GET, GETK, Header, NOT_FOUND, RESPONSE, loud};
 
@@ -217,25 +215,6 @@ impl ReplyFormat {
         };
         line::join(&[if cas { b"gets" } else { b"get" }, key], &mut scratch.head);
         Some(Forward::retrieval(&scratch.head, key, ending, Effect::None))
-    }
-}
-
-impl Forward<'_> {
-    /// If this is a key of a plain `gat`, returns its new TTL and the form of the reply.
-    #[inline]
-    pub fn as_get_and_touch(&self) -> Option<(u32, ReplyFormat)> {
-        let (Effect::Write(key, Change::Touch(ttl)), Framing::Value { fenced: false, .. }) =
-            (self.effect, self.framing)
-        else {
-            return None;
-        };
-        let last = match self.delivery {
-            Delivery::WithoutEnd => false,
-            Delivery::Verbatim(Ending::Flush) => true,
-            _ => return None,
-        };
-        let cas = self.head.starts_with(b"gats");
-        is_text_key(key).then_some((ttl, ReplyFormat::Classic { cas, last }))
     }
 }
 

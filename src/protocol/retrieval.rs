@@ -3,7 +3,7 @@
 
 use super::command::{BAD_EXPTIME, BAD_FORMAT, ERROR};
 use super::dialect::Dialect;
-use super::forward::{Change, Delivery, Effect, Ending, Forward, Scratch};
+use super::forward::{Change, Delivery, Effect, Ending, Forward, GetAndTouch, Scratch};
 use super::key::{MAX_KEY, is_text_key};
 use super::line::{self, TOKENS_AT_ONCE};
 use super::reply_format::ReplyFormat;
@@ -158,6 +158,12 @@ impl Retrieval {
         let mut forward = Forward::retrieval(head, key, last.then_some(ending), effect);
         if this.close == Close::Error {
             forward.delivery = Delivery::SILENT;
+        } else if let Effect::Write(_, Change::Touch(ttl)) = effect
+            && dialect.get_flushes
+            && !dialect.extstore
+            && is_text_key(key)
+        {
+            forward.get_and_touch = Some(GetAndTouch { ttl, cas, last });
         }
         Some((used, Request::Forward(forward)))
     }

@@ -8,7 +8,7 @@ use crate::engine::eviction::{ITEM_OVERHEAD, WRITE_STEP};
 use crate::engine::ids::BackendId;
 use crate::engine::metrics::Counter;
 use crate::engine::sessions::Wait;
-use crate::protocol::{Change, Effect, Forward, fetch};
+use crate::protocol::{Change, Effect, Forward, GetAndTouch, ReplyFormat, fetch};
 
 /// The key that a command writes, with its hash, and the kind of write.
 type Write<'a> = (Key<'a>, Change);
@@ -33,12 +33,12 @@ impl Dispatcher<'_> {
             self.reserve(forward.protocol, forward.body.len(), reply_size, caller)?;
         let invalidation = self.invalidate(&forward, write, backend);
         let pipeline = self.backends.pipeline(backend);
-        caller.progress.last_request = match (write, forward.as_get_and_touch()) {
+        caller.progress.last_request = match (write, forward.get_and_touch) {
             // A key of a `gat` is sent as an `mg`, since memcached makes a system call for each `gat`.
-            (Some((key, _)), Some((ttl, format)))
-                if !shared.stale.contains(key.hash) && shared.dialect().get_flushes =>
+            (Some((key, _)), Some(GetAndTouch { ttl, cas, last }))
+                if !shared.stale.contains(key.hash) =>
             {
-                let fetch = Fetch::new(key, (waiter, format), self.now);
+                let fetch = Fetch::new(key, (waiter, ReplyFormat::Classic { cas, last }), self.now);
                 pipeline.push_fetch(fetch, Purpose::Touch(invalidation), |out| {
                     fetch::write_request(key.bytes, true, out);
                     fetch::add_touch(ttl, out);

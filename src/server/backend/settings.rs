@@ -29,6 +29,7 @@ impl Settings {
     /// cannot be fronted, and the fix.
     pub fn of(general: &Stats, settings: &Stats, probed: Dialect) -> Result<Self, &'static str> {
         let is_on = |name: &str| settings.text(name).is_some_and(|value| value != "no");
+        let buffer_limit = settings.number("read_buf_mem_limit").filter(|&limit| limit != 0);
         if is_on("ssl_enabled") {
             return Err("it has TLS on, and writes inside TLS cannot be seen; run it without -Z");
         } else if is_on("auth_enabled_sasl") || is_on("auth_enabled_ascii") {
@@ -37,7 +38,7 @@ impl Settings {
             return Err(
                 "it is a proxy for other servers; run xdp-cache beside each of those instead",
             );
-        } else if !has_room_for_batches(settings) {
+        } else if buffer_limit.is_some_and(|limit| !has_room_for_batches(limit, settings)) {
             return Err(
                 "its read_buf_mem_limit is too low for a batch of requests, and it would hang up on one; raise that limit, or lower -R or -t",
             );
@@ -55,9 +56,7 @@ impl Settings {
                 idle_timeout: number("idle_timeout").unwrap_or(0),
                 speaks_binary: speaks_binary(settings)?,
                 extstore: general.text("get_extstore").is_some(),
-                limits_buffers: settings
-                    .number("read_buf_mem_limit")
-                    .is_some_and(|limit| limit != 0),
+                limits_buffers: buffer_limit.is_some(),
                 ..probed
             },
             max_connections: number("maxconns").unwrap_or(u32::MAX),
@@ -88,9 +87,8 @@ fn speaks_binary(settings: &Stats) -> Result<bool, &'static str> {
 
 /// Whether each of memcached's threads can hold the replies to a full batch on two connections, a
 /// text one and a binary one. Requests that it has no buffer for close the connection.
-fn has_room_for_batches(settings: &Stats) -> bool {
+fn has_room_for_batches(limit: i64, settings: &Stats) -> bool {
     let number = |name: &str| settings.number(name).unwrap_or(0).clamp(0, u32::MAX.into());
     let needed = 2 * (2 + number("reqs_per_event") / REPLIES_PER_BUFFER) * BUFFER_SIZE;
-    let limit = number("read_buf_mem_limit");
-    limit == 0 || limit / number("num_threads").max(1) >= needed
+    limit / number("num_threads").max(1) >= needed
 }

@@ -51,7 +51,7 @@ pub struct Detached {
 
 pub struct Kernel {
     /// Present while there is work. First, so that the programs are detached before they close.
-    links: Option<(Vec<Link>, OwnedFd)>,
+    bpf_links: Option<(Vec<Link>, OwnedFd)>,
     /// Copies of the holding programs' BPF links wait in this channel, whose second end the
     /// appliance has too. If the mover dies, held flows thus stay held until the cache is off.
     copies: (Channel, Channel),
@@ -71,7 +71,7 @@ impl Kernel {
             .context("it takes Linux 6.9 or later, with BTF and CONFIG_NETFILTER_BPF_LINK")?;
         let capture = Capture::of(&skeleton.maps.segments)?;
         Ok(Self {
-            links: None,
+            bpf_links: None,
             copies: Channel::pair()?,
             skeleton,
             capture,
@@ -82,17 +82,17 @@ impl Kernel {
 
     fn attach(&self) -> io::Result<(Vec<Link>, OwnedFd)> {
         let programs = &self.skeleton.progs;
-        let mut links = Vec::new();
+        let mut bpf_links = Vec::new();
         for family in [libc::NFPROTO_IPV4, libc::NFPROTO_IPV6] {
             // The hold comes after the firewall, and the mute before connection tracking.
             let (last, first) = (i32::MAX - PRIORITIES, i32::MIN + 1);
-            links.push(hook(&programs.xdp_cache_hold, family, libc::NF_INET_LOCAL_IN, last)?);
-            links.push(hook(&programs.xdp_cache_mute, family, libc::NF_INET_LOCAL_OUT, first)?);
+            bpf_links.push(hook(&programs.xdp_cache_hold, family, libc::NF_INET_LOCAL_IN, last)?);
+            bpf_links.push(hook(&programs.xdp_cache_mute, family, libc::NF_INET_LOCAL_OUT, first)?);
         }
         let adopt =
             attach_link(&programs.xdp_cache_adopt, LOOPBACK, libbpf_sys::BPF_TCX_INGRESS, 0)?;
-        links.iter().try_for_each(|link| self.copies.0.send(&true, Some(link.as_fd())))?;
-        Ok((links, adopt))
+        bpf_links.iter().try_for_each(|link| self.copies.0.send(&true, Some(link.as_fd())))?;
+        Ok((bpf_links, adopt))
     }
 
     /// Held flows stay held for as long as any process has a copy of this.
@@ -102,7 +102,7 @@ impl Kernel {
 
     /// To be called when no flow is held.
     pub fn detach(&mut self) {
-        for _ in self.links.take().into_iter().flat_map(|(links, _)| links) {
+        for _ in self.bpf_links.take().into_iter().flat_map(|(bpf_links, _)| bpf_links) {
             // Dropping the result closes the copy.
             let _ = self.copies.1.receive::<bool>(&mut [0]);
         }
@@ -111,8 +111,8 @@ impl Kernel {
     /// Keeps a flow's data from its socket, and its resets from its peer. If `is_muted`, the peer
     /// gets nothing at all.
     pub fn hold(&mut self, flow: &Flow, is_muted: bool) -> io::Result<()> {
-        if self.links.is_none() {
-            self.links = Some(self.attach()?);
+        if self.bpf_links.is_none() {
+            self.bpf_links = Some(self.attach()?);
         }
         let value = u32::from(is_muted).to_ne_bytes();
         self.skeleton.maps.held.update(&key(flow), &value, MapFlags::ANY).map_err(io::Error::other)

@@ -43,7 +43,7 @@ struct Queue {
 
 pub struct Attachment {
     // First, so that it detaches before anything else closes.
-    link: Option<(OwnedFd, Mode)>,
+    bpf_link: Option<(OwnedFd, Mode)>,
     redirector: Redirector,
     nic: Nic,
     wanted: Mode,
@@ -57,7 +57,14 @@ impl Attachment {
     pub fn new(interface: &Interface, nic: Nic, wanted: Mode, connections: usize) -> Result<Self> {
         let redirector =
             Redirector::load(connections, drivers::may_take_fragments(interface, &nic))?;
-        Ok(Self { link: None, redirector, nic, wanted, queues: Vec::new(), refusals: Vec::new() })
+        Ok(Self {
+            bpf_link: None,
+            redirector,
+            nic,
+            wanted,
+            queues: Vec::new(),
+            refusals: Vec::new(),
+        })
     }
 
     /// Attaches to the first `queues` of an interface, for the calling thread to serve.
@@ -95,7 +102,7 @@ impl Attachment {
 
     /// What is in use; never `Auto`.
     pub fn mode(&self) -> Option<Mode> {
-        self.link.as_ref().map(|(_, mode)| *mode)
+        self.bpf_link.as_ref().map(|(_, mode)| *mode)
     }
 
     pub fn queue_state(&self, number: u32) -> QueueState {
@@ -118,8 +125,8 @@ impl Attachment {
             let refusal = match bound {
                 Err(refusal) => refusal,
                 Ok(sockets) => match self.link_program(interface, mode) {
-                    Ok(link) => {
-                        self.link = Some((link, mode));
+                    Ok(bpf_link) => {
+                        self.bpf_link = Some((bpf_link, mode));
                         return Ok(sockets);
                     }
                     Err(refusal) => {
@@ -153,7 +160,7 @@ impl Attachment {
     /// From here on the kernel gets everything. Attaching again takes copy mode, once the sockets
     /// have been closed.
     pub fn detach(&mut self) {
-        (self.link, self.wanted) = (None, Mode::Copy);
+        (self.bpf_link, self.wanted) = (None, Mode::Copy);
         self.redirector.flows().forget_arrivals();
     }
 
