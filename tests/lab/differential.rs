@@ -286,12 +286,9 @@ fn compare(release: &Release, seed: u64, exchange: impl Fn([&Lab; 2], bool, &mut
         "{:?}",
         scrape.hit_ratio(&[])
     );
-    assert_eq!(
-        scrape.sum("holds", &[])
-            + scrape.sum("tokens_returned_total", &[])
-            + scrape.sum("drops_total", &[]),
-        0.0
-    );
+    for name in ["holds", "tokens_returned_total", "drops_total"] {
+        assert_eq!(scrape.sum(name, &[]), 0.0, "{name}\n{}", appliance.process.log());
+    }
 }
 
 on_every_release!(streams_match_byte_for_byte_wherever_they_are_split, datagrams_match_one_for_one);
