@@ -33,9 +33,10 @@ impl FlowTable {
         Self { map, key }
     }
 
-    /// Two connections to a bucket at most, so that hardly any bucket is full.
+    /// Two connections to a bucket at most, so that hardly any bucket is full. Even a low limit
+    /// gets 2 MiB of buckets, so that a burst of new connections seldom overwrites an arrival.
     pub fn buckets_for(connections: usize) -> u32 {
-        (connections / 2).next_power_of_two().clamp(1 << 10, 1 << 20) as u32
+        (connections / 2).next_power_of_two().clamp(1 << 15, 1 << 20) as u32
     }
 
     /// Hashes a flow, and starts loading its bucket. The hash is multilinear, and so universal.
