@@ -57,7 +57,9 @@ def borrow(cache: Appliance, pool: clients.Pool) -> bool:
 
 def check_moves(cache: Appliance) -> None:
     with closing(clients.Pool(4)) as pool:
-        check("workers borrow busy connections", borrow(cache, pool))
+        is_borrowed = borrow(cache, pool)
+        moves = [sample for sample in cache.metrics().samples if sample[0] in ("tcp_borrows_total", "tcp_returns_total")]
+        check("workers borrow busy connections", is_borrowed, moves)
         before = cache.metrics().total("tcp_returns_total")
         for size in [3000, 50_000]:
             value = os.urandom(size // 2).hex()
