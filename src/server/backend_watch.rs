@@ -139,8 +139,8 @@ impl BackendWatch {
                 probe
             }
         };
-        let context = &self.status.context;
-        context.shared.observe_memory(self.memory.poll(&mut probe)?, context.now());
+        let (context, general) = (&self.status.context, probe.stats("")?);
+        context.shared.observe_memory(self.memory.poll(&general, &mut probe)?, context.now());
         self.check_connections(&mut probe)?;
         let interval = match self.bypassing.len() as u32 {
             0 => INTERVAL,
@@ -255,17 +255,16 @@ impl BackendWatch {
     /// `flush_all` that is still to take effect.
     fn learn(&mut self, probe: &mut Probe) -> Result<(), ProbeError> {
         let context = &self.status.context;
-        let general = probe.stats("")?;
+        let (asked, general) = (context.now(), probe.stats("")?);
         context.shared.statistics.connected(|name| general.count(name));
-        let asked = context.now();
-        let settings = probe.current_settings()?;
+        let settings = probe.current_settings(&general)?;
         context.shared.set_dialect(settings.dialect);
         context.shared.set_unix_time(settings.unix_time, context.now());
         if let Some(delay) = settings.flush_in {
             context.shared.expect_flush(delay, asked, context.now());
         }
         self.memory = MemoryWatch::new(settings.dialect);
-        context.shared.observe_memory(self.memory.poll(probe)?, context.now());
+        context.shared.observe_memory(self.memory.poll(&general, probe)?, context.now());
         Ok(())
     }
 
@@ -287,7 +286,8 @@ impl BackendWatch {
 
 /// Whether a memcached that has come back is still steered. Its listeners last as long as it does.
 fn check_listeners(probe: &mut Probe, steered: &[Endpoint]) -> Result<(), ProbeError> {
-    if !probe.is_direct()? {
+    let sockets = probe.sockets()?;
+    if !probe.is_direct(&sockets)? {
         return Err(ProbeError::from(
             "it has come back behind a forwarder or NAT, through which writes can bypass the relay; run it on this host's network",
         ));

@@ -68,14 +68,15 @@ impl Probe {
             check_version(version.trim_end()).map_err(ProbeError::Unsafe)?;
         }
         self.probed = self.dialect(&reply, release(&version).unwrap_or_default())?;
-        self.current_settings()
+        let general = self.stats("")?;
+        self.current_settings(&general)
     }
 
-    /// Reads the settings again, with memcached's time. Only after [`Probe::settings`].
-    pub fn current_settings(&mut self) -> Result<Settings, ProbeError> {
-        let general = self.stats("")?;
+    /// Reads the settings again. `general` is a fresh reply to `stats`, which gives memcached's time.
+    /// Only after [`Probe::settings`].
+    pub fn current_settings(&mut self, general: &Stats) -> Result<Settings, ProbeError> {
         self.settings = self.stats("settings")?;
-        Ok(Settings::of(&general, &self.settings, self.probed)?)
+        Ok(Settings::of(general, &self.settings, self.probed)?)
     }
 
     /// Tries the commands on which releases differ, since distributions backport changes. None
@@ -129,12 +130,12 @@ impl Probe {
 
     /// Whether memcached sees this connection with the ends that we see. It does not behind a
     /// forwarder or NAT, where its other clients' traffic may never pass this host's sockets.
-    pub fn is_direct(&mut self) -> io::Result<bool> {
+    pub fn is_direct(&self, sockets: &Sockets) -> io::Result<bool> {
         let socket = &self.connection.socket;
         // memcached prints no IPv6 scope.
         let bare = |end: SockAddr| end.as_socket().map(|end| SocketAddr::new(end.ip(), end.port()));
         let ends = bare(socket.peer_addr()?).zip(bare(socket.local_addr()?));
-        Ok(ends.is_some() && self.sockets()?.peers.iter().any(|peer| peer.ends == ends))
+        Ok(ends.is_some() && sockets.peers.iter().any(|peer| peer.ends == ends))
     }
 
     /// Returns once each of memcached's threads has finished what it was doing at the call. It

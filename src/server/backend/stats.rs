@@ -1,13 +1,13 @@
 //! Reads memcached's `stats` replies.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use super::Endpoint;
 
-/// The names and values of one reply.
+/// The names and values of one reply, in its order.
 #[derive(Debug, Default)]
-pub struct Stats(BTreeMap<String, String>);
+pub struct Stats(Vec<(String, String)>);
 
 impl Stats {
     pub fn parse(reply: &[u8]) -> Self {
@@ -17,7 +17,7 @@ impl Stats {
     }
 
     pub fn text(&self, name: &str) -> Option<&str> {
-        self.0.get(name).map(String::as_str)
+        self.0.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
     }
 
     pub fn count(&self, name: &str) -> Option<u64> {
@@ -71,10 +71,15 @@ impl Sockets {
     /// a busy UDP socket's state without a lock, and may then give only a client's address for it.
     pub fn of(conns: &Stats, settings: &Stats) -> Option<Self> {
         let (mut sockets, mut udp_readings) = (Self::default(), Vec::new());
-        for (descriptor, address) in
-            conns.0.iter().filter_map(|(name, value)| Some((name.strip_suffix(":addr")?, value)))
-        {
-            let field = |name: &str| conns.text(&format!("{descriptor}:{name}"));
+        // Each socket's lines come together, and their names are its descriptor and a field.
+        let lines: Vec<(&str, &str, &str)> = (conns.0.iter())
+            .filter_map(|(name, value)| {
+                name.split_once(':').map(|(fd, field)| (fd, field, &**value))
+            })
+            .collect();
+        for lines in lines.chunk_by(|one, next| one.0 == next.0) {
+            let field = |name: &str| lines.iter().find(|line| line.1 == name).map(|line| line.2);
+            let (descriptor, Some(address)) = (lines[0].0, field("addr")) else { continue };
             // A socket at rest reports only its own address.
             let own = endpoint(field("listen_addr").unwrap_or(address));
             if field("UDP").is_some() {

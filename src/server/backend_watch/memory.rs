@@ -31,8 +31,8 @@ impl MemoryWatch {
         Self { dialect, evictions: 0, classes: BTreeMap::new() }
     }
 
-    pub fn poll(&mut self, probe: &mut Probe) -> io::Result<MemoryReport> {
-        let general = probe.stats("")?;
+    /// `general` is a fresh reply to `stats`.
+    pub fn poll(&mut self, general: &Stats, probe: &mut Probe) -> io::Result<MemoryReport> {
         let evictions = general.count("evictions").unwrap_or(0);
         if evictions != self.evictions {
             let (items, slabs) = (probe.stats("items")?, probe.stats("slabs")?);

@@ -96,13 +96,13 @@ fn ask(options: &Options) -> Result<(Address, Settings, Option<Vec<Endpoint>>, u
     let connector = Connector::new(address.clone(), None, options.accept_later_memcached);
     let (mut probe, settings) = handshake(&connector)?;
     let is_local = matches!(address, Address::Tcp(address) if interface::is_local(address.ip())?);
-    let is_steered = is_local && probe.is_direct()?;
+    let sockets = probe.sockets()?;
+    let is_steered = is_local && probe.is_direct(&sockets)?;
     if is_local && !is_steered && (options.backend.is_none() || options.listen.is_empty()) {
         bail!(WrongSetting(format!(
             "the memcached at {address} is behind DNAT or a forwarder, as with a container's published port, so writes could reach it unseen; {IN_ITS_NAMESPACE}"
         )));
     }
-    let sockets = probe.sockets()?;
     let foreign = sockets.foreign(&connector.own_ends(), &[]).len();
     Ok((address, settings, is_steered.then_some(sockets.endpoints), foreign))
 }
