@@ -31,6 +31,8 @@ mod cache {
             pub fn zeroed(count: usize) -> std::io::Result<Self> {
                 Ok(Self((0..count).map(|_| AtomicU64::new(0)).collect()))
             }
+
+            pub fn prefault(&self) {}
         }
 
         impl std::ops::Deref for Words {

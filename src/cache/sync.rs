@@ -10,9 +10,10 @@ use memmap2::{Advice, MmapMut, MmapRaw};
 
 /// How often a reader retries a shard that is being written before it calls the read a miss.
 pub const READ_ATTEMPTS: usize = 64;
+const PAGE: usize = 4 << 10;
 const HUGE_PAGE: usize = 2 << 20;
 
-/// Zeroed words, on huge pages where the kernel allows, resident from the start.
+/// Zeroed words, on huge pages where the kernel allows.
 pub struct Words {
     /// Raw, because a `&[u8]` over memory that other threads write is undefined behaviour.
     map: MmapRaw,
@@ -23,13 +24,20 @@ pub struct Words {
 
 impl Words {
     pub fn zeroed(count: usize) -> io::Result<Self> {
-        let mut map = MmapMut::map_anon((count * 8).saturating_add(HUGE_PAGE))?;
+        let map = MmapMut::map_anon((count * 8).saturating_add(HUGE_PAGE))?;
         let offset = map.as_ptr().align_offset(HUGE_PAGE);
         // Only hints: without huge pages the table is slower, not wrong.
         let _ = map.advise(Advice::NoHugePage);
         let _ = map.advise_range(Advice::HugePage, offset, count * 8);
-        map[offset..][..count * 8].iter_mut().step_by(4096).for_each(|byte| *byte = 0);
         Ok(Self { map: map.into(), offset, count })
+    }
+
+    /// Makes every page resident, and changes no word. Other threads may be using them.
+    pub fn prefault(&self) {
+        for word in self.iter().step_by(PAGE / 8) {
+            // A word that is not zero has been written, so its page is resident already.
+            let _ = word.compare_exchange(0, 0, Ordering::Relaxed, Ordering::Relaxed);
+        }
     }
 }
 

@@ -68,6 +68,11 @@ pub struct Table {
 
 impl Table {
     pub fn new(geometry: Geometry, seed: u64) -> Result<Self, ConfigError> {
+        Self::map(geometry, seed).inspect(Self::prefault)
+    }
+
+    /// Like [`Table::new`], but the first write to each page faults it in, until [`Table::prefault`].
+    pub fn map(geometry: Geometry, seed: u64) -> Result<Self, ConfigError> {
         debug_assert!(size_of::<ShardHeader>() + size_of::<ShardState>() < SHARD_OVERHEAD);
         let words =
             Words::zeroed(geometry.shards * geometry.shard_words).map_err(ConfigError::Reserve)?;
@@ -99,6 +104,11 @@ impl Table {
             }),
             lost_until: AtomicU64::new(0),
         })
+    }
+
+    /// Makes all of the table resident. It may be in use meanwhile.
+    pub fn prefault(&self) {
+        self.words.prefault();
     }
 
     pub fn geometry(&self) -> &Geometry {

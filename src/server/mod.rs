@@ -46,6 +46,7 @@ pub mod xdp;
 
 pub use options::{DEFAULT_METRICS, Options, parse_metrics_address};
 pub use startup::{run, run_supervised};
+pub use threads::PREFAULT_THREAD;
 
 #[cfg(feature = "internals")]
 pub mod internals {

@@ -22,7 +22,7 @@ use super::permits::Permits;
 use super::preflight::{self, Backend, InterfacePlan};
 use super::relay::{Listeners, Relay, Steering};
 use super::tcp::{Directory, Sockets};
-use super::threads::Threads;
+use super::threads::{PREFAULT_THREAD, Threads};
 use super::units::Bytes;
 use super::watchdog::Watchdog;
 use super::xdp::Borrowing;
@@ -70,7 +70,7 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
     let ports = endpoints.iter().map(|endpoint| endpoint.address.port()).collect();
     let limiter = ReplyLimiter::new(ports, options.reply_limit);
     let shared =
-        Arc::new(Shared::new(Table::new(plan.geometry, rand::random())?, limiter, options.max_age));
+        Arc::new(Shared::new(Table::map(plan.geometry, rand::random())?, limiter, options.max_age));
     plan.buffer_limit.inspect(|&limit| shared.set_buffer_limit(limit));
     let workers: usize = plan.interfaces.iter().map(InterfacePlan::workers).sum();
     let (reports, inbox) = bounded(4 * (workers + plan.relays.len()));
@@ -89,6 +89,14 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
     threads.add("watchdog".into(), None, {
         let (watchdog, manager, signalled) = (watchdog.clone(), manager.clone(), signalled.clone());
         move || watchdog.run(&manager, &signalled)
+    });
+    // This can take seconds, for a large table or in a virtual machine, and nothing has to wait for it.
+    threads.add(PREFAULT_THREAD.into(), None, {
+        let shared = context.shared.clone();
+        move || {
+            shared.table.prefault();
+            Ok(())
+        }
     });
     let directory = Arc::new(Directory::new(options.allow.clone(), mover.map(Arc::new)));
     if let Some(mover) = directory.mover.clone() {

@@ -7,6 +7,9 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 
 use crate::server::host::process;
 
+/// The thread that makes the table resident after a start, and then ends.
+pub const PREFAULT_THREAD: &str = "prefault";
+
 type Job = Box<dyn FnOnce() -> Result<()> + Send>;
 
 /// Threads that are set up but do not start until privileges have been dropped.

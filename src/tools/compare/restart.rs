@@ -62,7 +62,8 @@ pub fn measure(rounds: u32, appliance_arguments: &str) -> Result<Restarts> {
 
 fn start_and_stop(lab: &Lab, binary: &Path, arguments: &str) -> Result<Round> {
     let started = Instant::now();
-    let mut appliance = Appliance::start(&lab.server, binary, arguments, None)?;
+    let mut appliance = Appliance::spawn(&lab.server, binary, arguments, None)?;
+    appliance.wait_for_readiness(200)?;
     let start_seconds = started.elapsed().as_secs_f64();
     sleep(SERVING_TIME);
     let scrape = appliance.scrape()?;

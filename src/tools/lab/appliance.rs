@@ -5,8 +5,8 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::{Namespace, Process};
-use crate::server::DEFAULT_METRICS;
 use crate::server::metrics::{self, Scrape};
+use crate::server::{DEFAULT_METRICS, PREFAULT_THREAD};
 
 pub struct Appliance<'a> {
     pub process: Process,
@@ -24,7 +24,7 @@ impl<'a> Appliance<'a> {
         Ok(Self { process: namespace.spawn(binary, arguments, core)?, namespace })
     }
 
-    /// Returns once it is caching.
+    /// Returns once it is caching, and its table is resident.
     pub fn start(
         namespace: &'a Namespace,
         binary: &Path,
@@ -33,6 +33,9 @@ impl<'a> Appliance<'a> {
     ) -> Result<Self> {
         let mut appliance = Self::spawn(namespace, binary, arguments, core)?;
         appliance.wait_for_readiness(200)?;
+        super::wait_until("its table to be resident", || {
+            Ok(!appliance.process.has_thread(PREFAULT_THREAD)?)
+        })?;
         Ok(appliance)
     }
 

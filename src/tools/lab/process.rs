@@ -96,6 +96,13 @@ impl Process {
         Ok(line.context("it has ended")?.parse::<u64>()? << 10)
     }
 
+    pub fn has_thread(&self, name: &str) -> Result<bool> {
+        let name_of =
+            |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("comm")).ok();
+        let mut names = std::fs::read_dir(self.proc("task"))?.flatten().filter_map(name_of);
+        Ok(names.any(|own| own.trim_end() == name))
+    }
+
     pub fn descriptors(&self) -> Result<usize> {
         Ok(std::fs::read_dir(self.proc("fd"))?.count())
     }
