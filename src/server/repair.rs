@@ -145,6 +145,13 @@ pub fn detach(
         .or_else(|error| set(socket, libc::TCP_REPAIR, [REPAIR_OFF_WITHOUT_PROBE]).and(Err(error)))
 }
 
+/// Takes a connection from its frozen socket for good, unknown to the peer, even after an error.
+/// Returns any bytes from `rcv_nxt` on that got into the socket, and whether a FIN follows them.
+pub fn detach_frozen(frozen: &Socket, rcv_nxt: u32) -> io::Result<(Vec<u8>, bool)> {
+    let rest = left_over(frozen, rcv_nxt);
+    socket_option::disconnect(frozen).and(rest)
+}
+
 /// What [`thaw`] makes a socket from.
 pub struct Thaw<'a> {
     pub state: State,

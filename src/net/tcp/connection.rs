@@ -61,6 +61,7 @@ pub struct Connection {
     resent: u16,
     has_probed: bool,
     has_timed_out: bool,
+    has_postponed: bool,
     /// When the peer last acknowledged something, or the retransmission timer was restarted.
     timer_started_at: u64,
 }
@@ -84,6 +85,7 @@ impl Connection {
             resent: 0,
             has_probed: false,
             has_timed_out: false,
+            has_postponed: false,
             timer_started_at: now,
         }
     }
@@ -117,7 +119,9 @@ impl Connection {
         let peer_clock = header.timestamps.map(|(value, _)| value);
         let is_outdated =
             peer_clock.zip(self.ts_recent).is_some_and(|(new, recent)| is_before(new, recent));
-        if lag != 0 || is_outdated {
+        // A bare acknowledgement may overtake data, which then comes by itself or is sent again.
+        let is_ahead = len == 0 && (1..=state.rcv_wnd).contains(&lag.wrapping_neg());
+        if (lag != 0 && !is_ahead) || is_outdated {
             if !(len..=MAX_LAG).contains(&lag) {
                 return Err(Unusual::Loss);
             }
@@ -152,7 +156,7 @@ impl Connection {
             return Err(Unusual::Loss);
         }
         // RFC 7323 echoes the timestamp of the oldest segment that is not yet acknowledged.
-        if self.unacknowledged == 0 {
+        if self.unacknowledged == 0 && !is_ahead {
             self.ts_recent = peer_clock.or(self.ts_recent);
         }
         if len > 0 {
@@ -178,6 +182,7 @@ impl Connection {
         self.next = self.next.saturating_sub(count);
         self.resent = self.resent.saturating_sub(count);
         (self.has_probed, self.has_timed_out, self.timer_started_at) = (false, false, now);
+        self.has_postponed = false;
     }
 
     /// Has all that is in flight sent again.
@@ -278,6 +283,14 @@ impl Connection {
         self.timer_started_at + (timeout << u8::from(self.has_timed_out))
     }
 
+    /// Restarts a retransmission timer that has run out, but only once for each timeout. It is for
+    /// a caller that is behind with its input, where the acknowledgement may be waiting.
+    pub fn postpone_timeout(&mut self, now: u64) {
+        if now >= self.retransmit_at() && !std::mem::replace(&mut self.has_postponed, true) {
+            self.timer_started_at = now;
+        }
+    }
+
     /// Prepares a retransmission if one is due. The second timeout in a row is an error, but its
     /// frames should still be sent: the kernel would wait a whole timeout before it sent them.
     pub fn run_timers(&mut self, now: u64) -> Result<(), Unusual> {
@@ -287,6 +300,7 @@ impl Connection {
         if now < self.retransmit_at() {
             return Ok(());
         }
+        self.has_postponed = false;
         if self.wants_probe() {
             self.next = self.next.min(self.sent - self.state.mss);
             (self.has_probed, self.timer_started_at) = (true, now);

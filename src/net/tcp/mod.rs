@@ -9,6 +9,8 @@ mod connection;
 mod header;
 mod segment;
 mod state;
+#[cfg(test)]
+mod tests;
 
 pub use connection::{Connection, Unusual};
 pub use header::TIMESTAMP_LEN;

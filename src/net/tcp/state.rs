@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::header::{FIN, FIXED_LEN, FLAGS, Header, TIMESTAMP_LEN};
+use super::header::{FIN, FIXED_LEN, FLAGS, Header, PlainSegment, TIMESTAMP_LEN};
 
 /// What it takes to carry on an established connection. The names are those of RFC 9293.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +25,15 @@ pub struct State {
     pub timestamp: Option<u32>,
     /// The kernel's smoothed round-trip time.
     pub rtt_us: u32,
+}
+
+impl State {
+    /// Whether a segment is a plain one that has no bytes from `rcv_nxt` on.
+    pub fn has_received(&self, segment: &[u8]) -> bool {
+        PlainSegment::parse(segment).is_some_and(|PlainSegment { header, payload, .. }| {
+            self.rcv_nxt.wrapping_sub(header.sequence) as i32 >= payload.len() as i32
+        })
+    }
 }
 
 /// Segments as the peer would send them in this state, without ports or a checksum.

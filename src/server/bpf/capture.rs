@@ -31,7 +31,6 @@ const OVERHEAD: usize = 8 + size_of::<Record>() + 32;
 const MIN_SHARE: usize = 256;
 const MIN_RING: usize = 512 << 10;
 const MAX_RING: usize = 4 << 20;
-const SEGMENTS_PER_ROUND: usize = 256;
 
 pub struct Capture {
     ring: RingBuffer<'static>,
@@ -42,6 +41,9 @@ pub struct Capture {
 }
 
 impl Capture {
+    /// The most segments that [`Capture::take`] returns.
+    pub const BATCH: usize = 256;
+
     /// Returns the filter too. The ring holds a short request from each of `connections`, up to a
     /// limit. Loading takes privileges, which reading does not.
     pub fn load(connections: usize) -> Result<(Self, OwnedFd)> {
@@ -77,7 +79,7 @@ impl Capture {
 
     /// Some of the segments that are waiting, from the TCP header on. They may be damaged.
     pub fn take(&self) -> Vec<(Flow, Vec<u8>)> {
-        self.ring.consume_raw_n(SEGMENTS_PER_ROUND);
+        self.ring.consume_raw_n(Self::BATCH);
         self.segments.try_iter().collect()
     }
 }

@@ -165,12 +165,21 @@ impl Kernel {
         let Detached { flow, state, .. } = connection;
         let is_adopted = self.connect(connection) && self.feed(connection);
         self.is_listener_stuck = !is_adopted;
+        if is_adopted {
+            self.release(flow);
+        } else {
+            self.reset(flow, state);
+        }
+        is_adopted
+    }
+
+    /// Releases a flow whose old socket is gone, and resets its peer.
+    pub fn reset(&self, flow: &Flow, state: &State) {
         self.release(flow);
-        if !is_adopted && tcp::reset(flow.local(), flow.peer()).is_err() {
+        if tcp::reset(flow.local(), flow.peer()).is_err() {
             // With no socket for it, the kernel answers a segment with a reset to its peer.
             self.injector.deliver(flow, &state.acknowledgement(None));
         }
-        is_adopted
     }
 
     /// The segment carries no data, so that no command could run twice if it were accepted twice.

@@ -27,9 +27,10 @@ use socket2::Socket;
 
 pub use process::run as run_mover;
 
-use crate::net::tcp::Flow;
+use crate::net::tcp::{Flow, State};
 use crate::server::backend::Endpoint;
 use crate::server::child::{Channel, MAX_MESSAGE};
+use crate::server::repair;
 use process::Request;
 pub use process::{Report, Step};
 
@@ -95,6 +96,19 @@ impl Mover {
         give(&self.channel, socket, unrun)
     }
 
+    /// As [`give`], for a borrowed connection with nothing in flight, by its frozen socket.
+    /// `state` is as it stands after `unrun` was received. After an error the socket is as it was.
+    pub fn give_frozen(&self, socket: &Socket, state: State, unrun: &[u8]) -> io::Result<()> {
+        let flow = repair::flow_of(socket)?;
+        if !self.serves(flow.local())
+            || !kernel::takes_mss(&flow, state.peer_mss)
+            || unrun.len() > MAX_UNRUN
+        {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        self.channel.send(&Request::Give(unrun, Some(state)), Some(socket.as_fd()))
+    }
+
     /// Waits until every connection that was given has gone to memcached, or has been closed.
     pub fn finish(&self) -> io::Result<Report> {
         self.call(&Request::Finish)
@@ -117,5 +131,5 @@ impl AsFd for Mover {
 /// Has the mover hand memcached a connection on which every command so far has been answered.
 /// `unrun` is what has been read of it beyond those. The caller must use the socket no more.
 pub fn give(mover: &Channel, socket: &Socket, unrun: &[u8]) -> io::Result<()> {
-    mover.send(&Request::Give(unrun), Some(socket.as_fd()))
+    mover.send(&Request::Give(unrun, None), Some(socket.as_fd()))
 }

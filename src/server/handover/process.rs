@@ -15,18 +15,22 @@ use super::give::Leaving;
 use super::kernel::Kernel;
 pub use super::take::Step;
 use super::take::Taker;
-use crate::net::tcp::Flow;
+use crate::net::tcp::{Flow, State};
 use crate::server::child::{self, Channel, MAX_MESSAGE};
 
 /// How often connections that are waiting for an acknowledgement are tried again.
 const RETRY: Duration = Duration::from_millis(5);
+/// What each of them adds to that, so that thousands leave time for the connections that can move.
+const RETRY_PER_CONNECTION: Duration = Duration::from_micros(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Clients wait while their connections move, so on a busy host the mover runs ahead of other work.
+const NICE: i32 = -10;
 
 #[derive(Serialize, Deserialize)]
 pub enum Request<'a> {
     Step(Step, Vec<Flow>),
-    /// Comes with the socket, and is not answered.
-    Give(&'a [u8]),
+    /// Comes with the socket, and is not answered. A frozen socket comes with its state.
+    Give(&'a [u8], Option<State>),
     Finish,
 }
 
@@ -60,6 +64,8 @@ struct Server {
 pub fn run(ports: Vec<u16>, user: Option<&str>) -> Result<()> {
     let channel = Channel::to_parent()?;
     let loaded = Kernel::load().and_then(|kernel| {
+        // Without the privilege for this, moves only take longer on a busy host.
+        let _ = rustix::process::setpriority_process(None, NICE);
         child::drop_privileges(c"xdp-cache-move", &[Capability::CAP_NET_ADMIN], user)?;
         Ok((kernel, Taker::new(ports)?))
     });
@@ -90,8 +96,8 @@ pub fn run(ports: Vec<u16>, user: Option<&str>) -> Result<()> {
         if has_request {
             let Ok((request, socket)) = channel.receive(&mut buffer) else { break };
             match request {
-                Request::Give(unrun) => {
-                    server.give(socket.map(|fd| Leaving::new(fd.into(), unrun.into())))
+                Request::Give(unrun, state) => {
+                    server.give(socket.map(|fd| Leaving::new(fd.into(), unrun.into(), state)))
                 }
                 Request::Step(step, flows) => server.step(&channel, step, flows),
                 Request::Finish => {
@@ -100,7 +106,7 @@ pub fn run(ports: Vec<u16>, user: Option<&str>) -> Result<()> {
                 }
             }
         }
-        if retried_at.elapsed() >= RETRY {
+        if retried_at.elapsed() >= RETRY + RETRY_PER_CONNECTION * server.leaving.len() as u32 {
             server.retry();
             retried_at = Instant::now();
         }

@@ -23,6 +23,8 @@ const MAX_KEPT: usize = 128 << 10;
 const CLOCK_MARGIN_MS: u32 = 10_000;
 /// How long a segment may take over loopback.
 const LOOPBACK_TIME: Duration = Duration::from_millis(2);
+/// A sweep is kept short, since the mover may take a worker's core for it.
+const FLOWS_PER_SWEEP: usize = 256;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Step {
@@ -58,6 +60,8 @@ pub struct Taker {
     /// memcached's. No other socket is ever touched.
     ports: Vec<u16>,
     diagnostics: Diagnostics,
+    /// How far through `held` the sweeps have come.
+    swept: usize,
     pub moved: u64,
     pub reset: u64,
 }
@@ -68,6 +72,7 @@ impl Taker {
             held: HashMap::new(),
             ports,
             diagnostics: Diagnostics::open()?,
+            swept: 0,
             moved: 0,
             reset: 0,
         })
@@ -128,10 +133,12 @@ impl Taker {
         flows.iter().for_each(|flow| self.release(kernel, flow));
     }
 
-    /// Releases the flows whose connections have ended.
+    /// Looks at the next few flows in turn, and releases those whose connections have ended.
     pub fn sweep(&mut self, kernel: &mut Kernel) {
-        let ended: Vec<Flow> =
-            self.held.keys().copied().filter(|flow| kernel.inspect(flow).is_none()).collect();
+        let from = if self.swept < self.held.len() { self.swept } else { 0 };
+        let next = self.held.keys().copied().skip(from).take(FLOWS_PER_SWEEP);
+        let ended: Vec<Flow> = next.filter(|flow| kernel.inspect(flow).is_none()).collect();
+        self.swept = from + FLOWS_PER_SWEEP - ended.len();
         ended.iter().for_each(|flow| self.release(kernel, flow));
     }
 

@@ -10,7 +10,7 @@ use socket2::Socket;
 use super::backoff::Backoff;
 use super::directory::{Client, Directory, Inbox, WorkerId};
 use crate::engine::{BySession, Counter, SessionId, Timestamp};
-use crate::net::tcp::Flow;
+use crate::net::tcp::{Flow, State};
 use crate::server::event_loop::{EventLoop, Interest, TOO_MANY_CONNECTIONS, send};
 use crate::server::handover::{MAX_UNRUN, Mover};
 use crate::server::host::tcp;
@@ -127,6 +127,32 @@ impl Sockets {
             }
             None => entry.fail(event_loop, &ErrorKind::NotConnected.into()),
         }
+    }
+
+    /// At a stop, gives the mover a borrowed connection that is owed nothing, by its frozen socket.
+    /// `state` is as it stands after `input`, which the engine has not seen. Returns whether it went.
+    pub fn give_frozen(
+        &mut self,
+        event_loop: &mut EventLoop,
+        id: SessionId,
+        state: State,
+        input: &[u8],
+    ) -> bool {
+        let (slot, needs) = (self.entries.slot(id.index()), event_loop.engine.stream_needs(id));
+        let (Some(entry), Some(mover), Some([first, second])) =
+            (&mut *slot, self.directory.exit(), event_loop.engine.stream_unanswered(id))
+        else {
+            return false;
+        };
+        let (socket, unrun) = (&entry.client.socket, [first, second, input].concat());
+        if !needs.is_settled || needs.closing || mover.give_frozen(socket, state, &unrun).is_err() {
+            return false;
+        }
+        // The mover's descriptor would keep the socket watched.
+        let _ = event_loop.poller.remove(socket);
+        *slot = None;
+        event_loop.close_stream(id);
+        true
     }
 
     /// Handles an event on a client's socket. Returns its session if this thread is to borrow the

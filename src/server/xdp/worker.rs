@@ -15,6 +15,9 @@ use crate::server::event_loop::{Context, EventLoop, Source};
 
 /// Batches taken before their hits go out in one kick, and their misses in one write.
 const BATCHES_PER_ROUND: usize = 4;
+/// Borrowing a connection takes as long as dozens of requests, so a round does it only this often
+/// while frames are waiting.
+const BORROWS_WHEN_BEHIND: usize = 8;
 /// How soon a send ring that would not drain is tried again.
 const RETRY: Duration = Duration::from_millis(1);
 
@@ -78,7 +81,7 @@ impl Worker {
                 self.obey();
                 self.event_loop.tick(now, self.frames_out());
             }
-            let has_sent = self.send_replies(now);
+            let has_sent = self.send_replies(is_behind, now);
             // After the replies, because memcached may take over this core once it has work.
             self.event_loop.flush(now);
             self.streams.iter_mut().for_each(|own| own.sockets.wake_leaving(&mut self.event_loop));
@@ -107,12 +110,17 @@ impl Worker {
                 None => self.event_loop.poller.wait(timeout)?,
             };
             let now = if events > 0 { self.event_loop.context.now() } else { now };
+            let mut borrows = match (&self.socket, is_behind) {
+                (None, _) => 0,
+                (Some(_), true) => BORROWS_WHEN_BEHIND,
+                (Some(_), false) => usize::MAX,
+            };
             for index in 0..events {
                 let event @ (token, readable) = self.event_loop.poller.event(index);
                 if !self.event_loop.handle(token, readable, now)
                     && let Some(streams) = &mut self.streams
                 {
-                    streams.handle(&mut self.event_loop, event, self.socket.is_some(), now)?;
+                    streams.handle(&mut self.event_loop, event, &mut borrows, now)?;
                 }
             }
             if events > 0 {
@@ -143,7 +151,7 @@ impl Worker {
         // Nothing more is redirected, so the ring empties.
         let now = self.event_loop.context.now();
         while self.receive(now) {}
-        self.send_replies(now);
+        self.send_replies(false, now);
         let mut socket = self.socket.take()?;
         self.add_counts(socket.last_counts());
         self.reported_drops = KernelDrops::default();
@@ -170,7 +178,7 @@ impl Worker {
     }
 
     /// Returns whether any session got on. One that did not is a datagram's, and waits for a frame.
-    fn send_replies(&mut self, now: Timestamp) -> bool {
+    fn send_replies(&mut self, is_behind: bool, now: Timestamp) -> bool {
         let (queued_before, mut unsent, mut has_served) = (self.frames_out(), 0, false);
         for _ in 0..self.event_loop.engine.ready() {
             match (self.event_loop.engine.next_ready(now), &mut self.socket) {
@@ -195,7 +203,7 @@ impl Worker {
         }
         self.event_loop.engine.metrics().add_many(Counter::DropSend, unsent);
         if let Some(streams) = &mut self.streams {
-            streams.transmit(&mut self.event_loop.engine, self.socket.as_mut(), now);
+            streams.transmit(&mut self.event_loop.engine, self.socket.as_mut(), is_behind, now);
         }
         let has_sent = self.frames_out() > queued_before;
         self.socket.iter_mut().for_each(Socket::flush);

@@ -1,5 +1,7 @@
 //! A stop gives memcached the appliance's connections, and no others.
 
+use std::io::Read;
+use std::net::Shutdown;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -82,6 +84,43 @@ fn a_stop_waits_for_the_replies_that_memcached_owes() {
         expect(tcp, "1\r\n");
         get(tcp, &format!("n{key}"), "1");
     }
+}
+
+#[test]
+fn requests_and_fins_that_wait_at_a_stop_reach_memcached_once() {
+    let lab = moving_lab!();
+    let (_memcached, mut appliance) = (memcached(&lab), appliance(&lab, ""));
+    let mut clients = borrowed(&lab, &appliance, 1000);
+    store(&mut Tcp::connect(&lab.server, LOOPBACK), "n", "0");
+    // The mover is kept from its work until the clients have had to retransmit.
+    let is_mover = |pid: &Pid| is_named(*pid, "xdp-cache-move");
+    let mover = children(&appliance.process).into_iter().find(is_mover).unwrap();
+    nix::sys::signal::kill(mover, Signal::SIGSTOP).unwrap();
+    appliance.process.signal(Signal::SIGTERM).unwrap();
+    sleep(Duration::from_millis(250));
+    clients.iter_mut().for_each(|tcp| tcp.send("incr n 1 noreply\r\nget k\r\n"));
+    clients.iter().step_by(10).for_each(|tcp| tcp.0.shutdown(Shutdown::Write).unwrap());
+    sleep(Duration::from_millis(300));
+    nix::sys::signal::kill(mover, Signal::SIGCONT).unwrap();
+
+    clients.iter_mut().for_each(|tcp| expect(tcp, &found("k", "v")));
+    assert_eq!(exit_code(&mut appliance.process), Some(0));
+    for tcp in clients.iter_mut().step_by(10) {
+        assert_eq!(tcp.0.read(&mut [0]).unwrap(), 0);
+    }
+    get(&mut clients[1], "n", "1000");
+}
+
+#[test]
+fn a_borrowed_connection_that_cannot_move_is_closed_and_not_left_hanging() {
+    let lab = moving_lab!();
+    // No listener can be given a connection with so small a segment size.
+    lab.client.run(&format!("ip route add 192.0.2.2 dev {} advmss 300", lab.interface)).unwrap();
+    let (_memcached, mut appliance) = (memcached(&lab), appliance(&lab, ""));
+    let mut clients = borrowed(&lab, &appliance, 1);
+    appliance.process.stop().unwrap();
+    assert!(appliance.process.log().contains("moved=0 closed=1"), "{}", appliance.process.log());
+    assert_eq!(clients[0].0.read(&mut [0]).unwrap(), 0);
 }
 
 #[test]

@@ -24,7 +24,7 @@ use super::rings::BATCH;
 use super::socket::Socket;
 use crate::cache::prefetch_range;
 use crate::engine::{BySession, Counter, Engine, SessionId, Timestamp};
-use crate::net::tcp::{self, Connection, Flow, Segment, Unusual};
+use crate::net::tcp::{self, Connection, Flow, Segment, State, Unusual};
 use crate::protocol::lone_get;
 use crate::server::bpf::Capture;
 use crate::server::event_loop::{EventLoop, FIRST_TOKEN};
@@ -105,6 +105,8 @@ pub struct Streams {
     unhurried: VecDeque<usize>,
     /// Segments that came to this worker and are for the kernel.
     late: Vec<(Flow, Vec<u8>)>,
+    /// At a stop, the connections that have gone straight to the mover, as they stood then.
+    handed_over: HashMap<Flow, State>,
     /// How each connection's segments may leave. It is kept from one borrowing to the next.
     granted: BySession<(SessionId, Permit)>,
     permits: Arc<Permits>,
@@ -116,6 +118,8 @@ pub struct Streams {
     capture: Capture,
     /// The sum of the connections' shares of the capture ring.
     reserved: usize,
+    /// Whether the last round left segments in that ring.
+    is_capture_behind: bool,
     inbox: Inbox,
 }
 
@@ -284,13 +288,16 @@ impl Streams {
     }
 
     /// Runs the timers, and writes all the frames that are due and for which there is room.
+    /// `is_behind` says that more frames wait in the receive ring.
     #[inline]
     pub fn transmit(
         &mut self,
         engine: &mut Engine,
         mut socket: Option<&mut Socket>,
+        is_behind: bool,
         now: Timestamp,
     ) {
+        let is_behind = std::mem::take(&mut self.is_capture_behind) || is_behind;
         for index in self.deadlines.take_due(now.0) {
             let Some(borrowed) = &mut self.borrowed[index] else { continue };
             borrowed.armed_at = u64::MAX;
@@ -298,6 +305,10 @@ impl Streams {
                 self.retire(index, Counter::ReturnedExpired);
                 self.unhurried.push_back(index);
                 continue;
+            }
+            if is_behind {
+                // Needless retransmissions and returns would put this worker further behind.
+                borrowed.connection.postpone_timeout(now.0);
             }
             let refusal = borrowed.connection.run_timers(now.0).err().map(reason_for);
             if refusal.is_some() {
@@ -352,12 +363,12 @@ impl Streams {
         is_done
     }
 
-    /// Handles an event that is not the event loop's own. Nothing is borrowed unless `may_borrow`.
+    /// Handles an event that is not the event loop's own. Each borrowing takes one from `allowance`.
     pub fn handle(
         &mut self,
         event_loop: &mut EventLoop,
         (token, readable): (u64, bool),
-        may_borrow: bool,
+        allowance: &mut usize,
         now: Timestamp,
     ) -> io::Result<()> {
         match token {
@@ -374,8 +385,9 @@ impl Streams {
                     // Something has got into the frozen socket, or has ended it.
                     self.note_activity(index, Some(Counter::ReturnedMoved));
                 } else if let Some(session) = self.sockets.handle(event_loop, token, readable, now)
-                    && may_borrow
+                    && *allowance > 0
                 {
+                    *allowance -= 1;
                     self.borrow(&mut event_loop.engine, session, now.0);
                 }
             }
@@ -385,7 +397,9 @@ impl Streams {
 
     /// Takes the segments that have reached frozen sockets.
     fn receive_captured(&mut self, engine: &mut Engine, now: Timestamp) {
-        for (flow, segment) in self.capture.take() {
+        let segments = self.capture.take();
+        self.is_capture_behind = segments.len() == Capture::BATCH;
+        for (flow, segment) in segments {
             if !flow.verifies(&segment) {
                 engine.metrics().add(Counter::DropMalformed);
                 continue;

@@ -96,6 +96,7 @@ impl Streams {
             urgent: Vec::new(),
             unhurried: Default::default(),
             late: Vec::new(),
+            handed_over: Default::default(),
             granted: Default::default(),
             permits,
             seen_revocations: 0,
@@ -104,6 +105,7 @@ impl Streams {
             journal,
             capture,
             reserved: 0,
+            is_capture_behind: false,
             inbox,
         })
     }
@@ -227,13 +229,51 @@ impl Streams {
         indexes.extend(self.unhurried.drain(..self.unhurried.len().min(UNHURRIED_PER_ROUND)));
         indexes.sort_unstable();
         indexes.dedup();
-        indexes.into_iter().for_each(|index| self.give_one_back(event_loop, index, now.0));
+        for index in indexes {
+            if self.sockets.is_stopping() {
+                self.hand_over(event_loop, index, now);
+            }
+            self.give_one_back(event_loop, index, now.0);
+        }
         for (flow, segment) in std::mem::take(&mut self.late) {
+            // Clients that wait their turn at a stop retransmit, and the copies are of no use.
+            let is_copy = self.handed_over.get(&flow).is_some_and(|own| own.has_received(&segment));
             // A socket that is still frozen would only send it here again.
-            if !self.leaving.contains_key(&flow) {
+            if !is_copy && !self.leaving.contains_key(&flow) {
                 self.helper.deliver(flow, &segment);
             }
         }
+    }
+
+    /// At a stop, passes a retired connection straight to the mover, with its next request unrun.
+    /// One that is still owed a reply or an acknowledgement stays, and goes by way of a new socket.
+    #[cold]
+    fn hand_over(&mut self, event_loop: &mut EventLoop, index: usize, now: Timestamp) {
+        let Some(borrowed @ Borrowed { reason: Some(_), .. }) = &mut self.borrowed[index] else {
+            return;
+        };
+        let (flow, session, mut input) = (borrowed.flow, borrowed.session, Vec::new());
+        // The segment with the next request may also acknowledge the last reply.
+        self.late.retain(|(own, segment)| {
+            let received = (*own == flow).then(|| borrowed.connection.receive(segment, now.0).ok());
+            received.flatten().map(|bytes| input.extend_from_slice(bytes)).is_none()
+        });
+        let (state, queue) = borrowed.connection.record(now.0);
+        if queue.is_empty() && self.sockets.give_frozen(event_loop, session, state, &input) {
+            self.helper.forget(flow);
+            self.handed_over.insert(flow, state);
+            self.end_borrowing(&mut event_loop.engine, index);
+        } else if !input.is_empty() {
+            event_loop.engine.stream_received(session, &input, now);
+        }
+    }
+
+    fn end_borrowing(&mut self, engine: &mut Engine, index: usize) {
+        let Some(borrowed) = self.borrowed[index].take() else { return };
+        self.journal.release(borrowed.slot);
+        self.reserved -= borrowed.share as usize;
+        self.leaving.remove(&borrowed.flow);
+        borrowed.reason.into_iter().for_each(|reason| engine.metrics().add(reason));
     }
 
     fn give_one_back(&mut self, event_loop: &mut EventLoop, index: usize, now: u64) {
@@ -272,11 +312,7 @@ impl Streams {
             borrowed.replies
         });
         granted.take_if(|_| reason == Counter::ReturnedExpired || reason == Counter::ReturnedLoss);
-        self.journal.release(borrowed.slot);
-        self.reserved -= borrowed.share as usize;
-        self.leaving.remove(&borrowed.flow);
-        self.borrowed[index] = None;
-        event_loop.engine.metrics().add(reason);
+        self.end_borrowing(&mut event_loop.engine, index);
         self.sockets.restore(event_loop, session, socket);
         self.sockets.serve(event_loop, session);
     }
