@@ -6,43 +6,65 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
-const SLOTS: usize = 1 << 16;
+const SETS: usize = 1 << 14;
+const WAYS: usize = 4;
 
 pub struct StaleMarks {
-    fingerprints: Box<[AtomicU32]>,
+    /// A free way holds 0.
+    sets: Box<[[AtomicU32; WAYS]]>,
     /// Most applications never mark an item, and their misses need not look.
     ever_used: AtomicBool,
 }
 
 impl Default for StaleMarks {
     fn default() -> Self {
-        Self {
-            fingerprints: (0..SLOTS).map(|_| AtomicU32::new(0)).collect(),
-            ever_used: false.into(),
-        }
+        Self { sets: (0..SETS).map(|_| Default::default()).collect(), ever_used: false.into() }
     }
 }
 
 impl StaleMarks {
-    fn slot(&self, hash: u64) -> (&AtomicU32, u32) {
-        (&self.fingerprints[hash as usize % SLOTS], (hash >> 32) as u32 | 1)
+    fn place(&self, hash: u64) -> (&[AtomicU32; WAYS], u32) {
+        (&self.sets[hash as usize % SETS], (hash >> 32) as u32 | 1)
     }
 
+    /// A full set forgets one of its keys.
     pub fn mark(&self, hash: u64) {
-        let (slot, fingerprint) = self.slot(hash);
-        slot.store(fingerprint, SeqCst);
+        let (set, fingerprint) = self.place(hash);
+        let take = |way: &AtomicU32| way.compare_exchange(0, fingerprint, SeqCst, SeqCst).is_ok();
+        if !self.contains(hash) && !set.iter().any(take) {
+            set[hash as usize / SETS % WAYS].store(fingerprint, SeqCst);
+        }
         self.ever_used.store(true, SeqCst);
     }
 
     #[inline]
     pub fn contains(&self, hash: u64) -> bool {
-        let (slot, fingerprint) = self.slot(hash);
-        self.ever_used.load(SeqCst) && slot.load(SeqCst) == fingerprint
+        let (set, fingerprint) = self.place(hash);
+        self.ever_used.load(SeqCst) && set.iter().any(|way| way.load(SeqCst) == fingerprint)
     }
 
     pub fn unmark(&self, hash: u64) {
         if self.contains(hash) {
-            self.slot(hash).0.store(0, SeqCst);
+            let (set, fingerprint) = self.place(hash);
+            set.iter().for_each(|way| _ = way.compare_exchange(fingerprint, 0, SeqCst, SeqCst));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_that_share_a_set_are_all_remembered_until_it_is_full() {
+        let (marks, hash) = (StaleMarks::default(), |key: u64| key << 33 | 7);
+        let marked = || (0..6).filter(|&key| marks.contains(hash(key))).collect::<Vec<_>>();
+        [0, 1, 1, 2, 3].into_iter().for_each(|key| marks.mark(hash(key)));
+        assert_eq!(marked(), [0, 1, 2, 3]);
+        marks.unmark(hash(1));
+        marks.mark(hash(4));
+        assert_eq!(marked(), [0, 2, 3, 4]);
+        marks.mark(hash(5));
+        assert!(marks.contains(hash(5)) && marked().len() == WAYS);
     }
 }
