@@ -286,7 +286,9 @@ fn compare(release: &Release, seed: u64, exchange: impl Fn([&Lab; 2], bool, &mut
         "{:?}",
         scrape.hit_ratio(&[])
     );
-    for name in ["holds", "tokens_returned_total", "drops_total"] {
+    // A thread that waits for a core may not yet have reported that its last write has ended.
+    eventually("every hold to end", || metric(&appliance, "holds", &[]) == 0.0);
+    for name in ["tokens_returned_total", "drops_total"] {
         assert_eq!(scrape.sum(name, &[]), 0.0, "{name}\n{}", appliance.process.log());
     }
 }
