@@ -35,10 +35,11 @@ fn from_peer(offset: i32, payload: &[u8], has_fin: bool) -> Vec<u8> {
 #[test]
 fn an_acknowledgement_that_overtakes_a_request_counts_and_the_request_still_arrives() {
     let mut connection = with_reply_in_flight();
+    let before = connection.record(0).0;
     assert_eq!(connection.receive(&from_peer(70_000, b"", false), 0), Err(Unusual::Loss));
     assert_eq!(connection.receive(&from_peer(4, b"x", false), 0), Err(Unusual::Loss));
     assert_eq!(connection.receive(&from_peer(4, b"", false), 0), Ok(&b""[..]));
-    assert_eq!(connection.record(0), (State { snd_una: 1005, ..STATE }, &b""[..]));
+    assert_eq!(connection.record(0), (State { snd_una: 1005, ..before }, &b""[..]));
     assert_eq!(connection.receive(&from_peer(0, b"mn\r\n", false), 0), Ok(&b"mn\r\n"[..]));
 }
 
