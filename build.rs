@@ -12,7 +12,7 @@ fn main() {
 
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("cargo sets OUT_DIR"));
     let arch = env::var("CARGO_CFG_TARGET_ARCH").expect("cargo sets the target");
-    for name in ["capture", "handover", "redirect", "steer"] {
+    for name in ["capture", "divert", "handover", "redirect", "steer"] {
         let built = SkeletonBuilder::new()
             .source(format!("bpf/{name}.bpf.c"))
             // Debian keeps asm/types.h where clang's BPF target does not look.

@@ -1,4 +1,4 @@
-/* A ring buffer of TCP segments that a program has taken from the kernel. src/server/xdp/capture.rs
+/* A ring buffer of TCP segments that a program has taken from the kernel. src/server/bpf/capture.rs
  * reads the records.
  */
 #pragma once

@@ -51,7 +51,7 @@ pub use threads::PREFAULT_THREAD;
 #[cfg(feature = "internals")]
 pub mod internals {
     pub use super::DEFAULT_METRICS;
-    pub use super::bpf::Capture;
+    pub use super::bpf::{Capture, Diversion, Diverter};
     pub use super::host::interface::Interface;
     pub use super::metrics::{Scrape, get as http_get};
     pub use super::permits::{Permit, Permits};

@@ -13,6 +13,7 @@ use nix::sys::socket::{MsgFlags, recv};
 use socket2::{Domain, Socket, Type};
 
 use crate::net::tcp::{Flow, State};
+use crate::server::bpf::{Diversion, attach_filter};
 use crate::server::host::{socket_option, tcp};
 
 // From linux/tcp.h and asm/socket.h.
@@ -22,9 +23,7 @@ const RECEIVE_QUEUE: u32 = 1;
 const SEND_QUEUE: u32 = 2;
 const ESTABLISHED: u8 = 1;
 const CLOSE_WAIT: u8 = 8;
-const SO_ATTACH_BPF: i32 = 50;
 const SO_MEMINFO: i32 = 55;
-const SO_BINDTOIFINDEX: i32 = 62;
 // TCP options, by their numbers on the wire.
 const MSS: u32 = 2;
 const WINDOW_SCALE: u32 = 3;
@@ -49,14 +48,10 @@ fn queue_end(socket: &Socket, queue: u32) -> io::Result<u32> {
     get(socket, libc::TCP_QUEUE_SEQ)
 }
 
-fn attach(socket: &Socket, filter: BorrowedFd<'_>) -> io::Result<()> {
-    socket_option::set(socket, libc::SOL_SOCKET, SO_ATTACH_BPF, [filter.as_raw_fd() as u32])
-}
-
 /// Freezes a socket that has nothing unread and nothing unacknowledged. `filter` is a socket filter
 /// that drops every segment. After an error the socket works as it did before.
 pub fn freeze(socket: &Socket, filter: BorrowedFd<'_>) -> io::Result<State> {
-    attach(socket, filter)?;
+    attach_filter(socket, filter)?;
     let state = set(socket, libc::TCP_REPAIR, [REPAIR_ON]).and_then(|()| take_state(socket));
     if state.is_err() {
         unfreeze(socket)?;
@@ -157,8 +152,6 @@ pub struct Thaw<'a> {
     pub state: State,
     /// The bytes from `state.snd_una` on that have been sent.
     pub in_flight: &'a [u8],
-    /// The index of the interface on which the connection's segments arrive.
-    pub interface: u32,
     /// The socket need not measure the round-trip time by a probe, because it is about to send a
     /// long reply or will send nothing at all.
     pub skips_probe: bool,
@@ -173,6 +166,7 @@ pub fn thaw(
     flow: &Flow,
     thaw: &Thaw<'_>,
     filter: BorrowedFd<'_>,
+    diversion: &Diversion,
 ) -> io::Result<Socket> {
     let Thaw { state, in_flight, .. } = thaw;
     let (left_over, has_ended) = left_over(frozen, state.rcv_nxt)?;
@@ -181,7 +175,7 @@ pub fn thaw(
     let probe: &[u8] = if thaw.skips_probe && in_flight.is_empty() { b"" } else { b"\n" };
 
     let socket = Socket::new(Domain::for_address(flow.local()), Type::STREAM.nonblocking(), None)?;
-    attach(&socket, filter)?;
+    attach_filter(&socket, filter)?;
     set(&socket, libc::TCP_REPAIR, [REPAIR_ON])?;
     let first_sent = state.snd_una.wrapping_sub(probe.len() as u32);
     for (queue, start) in [(SEND_QUEUE, first_sent), (RECEIVE_QUEUE, state.rcv_nxt)] {
@@ -191,20 +185,31 @@ pub fn thaw(
     // Connecting works the segment size out from this, and not from the repair options.
     set(&socket, libc::TCP_MAXSEG, [u32::from(state.peer_mss).clamp(MSS_RANGE.0, MSS_RANGE.1)])?;
     socket.bind(&flow.local().into())?;
-    // With no socket for even a moment, a segment would draw a reset. Two sockets may have the
-    // same addresses if just one is bound to a device. This fails if an earlier try has done it.
-    let _ = socket_option::set(frozen, libc::SOL_SOCKET, SO_BINDTOIFINDEX, [thaw.interface]);
-    socket.connect(&flow.peer().into())?;
-    set_options(&socket, state)?;
-    write_all(&socket, &left_over)?;
-    let snd_wnd = state.snd_wnd + probe.len() as u32;
-    let window =
-        [state.rcv_nxt, snd_wnd, snd_wnd.max(u16::MAX.into()), state.rcv_wnd, state.rcv_nxt];
-    set(&socket, libc::TCP_REPAIR_WINDOW, window)?;
-    if let Err(error) = start_sending(&socket, probe, in_flight).and_then(|()| resume(&socket)) {
+    // The kernel looks for a route before it finds that the frozen socket has the same addresses.
+    // So this shows whether the connection can be given back, while it can still be left as it is.
+    let peer = flow.peer().into();
+    let is_connected = match socket.connect(&peer) {
+        Err(error) if error.kind() != ErrorKind::AddrNotAvailable => return Err(error),
+        outcome => outcome.is_ok(),
+    };
+    let replace = || -> io::Result<()> {
+        socket_option::disconnect(frozen)?;
+        if !is_connected {
+            socket.connect(&peer)?;
+        }
+        set_options(&socket, state)?;
+        write_all(&socket, &left_over)?;
+        let snd_wnd = state.snd_wnd + probe.len() as u32;
+        let window =
+            [state.rcv_nxt, snd_wnd, snd_wnd.max(u16::MAX.into()), state.rcv_wnd, state.rcv_nxt];
+        set(&socket, libc::TCP_REPAIR_WINDOW, window)?;
+        start_sending(&socket, probe, in_flight)?;
+        resume(&socket)
+    };
+    if let Err(error) = diversion.during(flow, replace) {
         // In repair mode it closes without a word to the peer.
-        set(&socket, libc::TCP_REPAIR, [REPAIR_ON])?;
-        return Err(error);
+        let _ = set(&socket, libc::TCP_REPAIR, [REPAIR_ON]);
+        return Err(io::Error::new(ErrorKind::NotConnected, error));
     }
     if has_ended {
         socket.shutdown(Shutdown::Read)?;

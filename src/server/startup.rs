@@ -12,6 +12,7 @@ use tracing::{info, warn};
 
 use super::backend::{Address, Connector};
 use super::backend_watch::BackendWatch;
+use super::bpf::Diverter;
 use super::control::Control;
 use super::event_loop::{ConnectionLimit, Context, TICK};
 use super::fast_path::FastPath;
@@ -114,7 +115,9 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
         move || host_watch.run(|| directory.wake_all())
     });
     let (borrow_after, user) = (options.borrow_after, options.user.clone());
-    let borrowing = Borrowing { directory: directory.clone(), permits, borrow_after, user };
+    let diverter = Diverter::attach()?;
+    let borrowing =
+        Borrowing { directory: directory.clone(), permits, diverter, borrow_after, user };
     let mut fast_path = FastPath::new(
         plan.interfaces,
         plan.max_connections,

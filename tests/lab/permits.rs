@@ -92,7 +92,7 @@ fn a_permit_has_the_kernels_next_hop_and_only_that_neighbours_change_revokes_it(
     for peer in [NEIGHBOUR, NEIGHBOUR_V6, REMOTE] {
         let permit = host.permit(peer);
         assert_eq!([permit.source_mac, permit.next_hop_mac], macs);
-        assert_eq!((permit.interface, permit.tags.len()), (host.device, 0));
+        assert!(permit.tags.is_empty());
     }
     let mapped = ["[::ffff:192.0.2.2]:11211", "[::ffff:192.0.2.1]:4000"].map(address);
     assert!(host.permits.grant(host.device, mapped[0], mapped[1]).is_some());
@@ -200,14 +200,13 @@ fn on_a_bridge_only_the_port_that_leads_to_the_next_hop_gets_a_permit() {
          && ip address add 192.0.2.2/24 dev br0 \
          && ip neighbour add 192.0.2.1 dev br0 lladdr 02:00:00:00:00:01",
     );
-    let [bridge, side] =
-        ["br0", "side"].map(|name| lab.server.enter(|| Interface::find(Some(name))).unwrap().index);
+    let side = lab.server.enter(|| Interface::find(Some("side"))).unwrap().index;
     let by_side = || host.permits.grant(side, SERVER, address(NEIGHBOUR));
     let leads_to =
         |port: &str| format!("bridge fdb replace 02:00:00:00:00:01 dev {port} master static");
     host.run(&leads_to("NIC"));
     let permit = host.permit(NEIGHBOUR);
-    assert_eq!((permit.interface, permit.source_mac), (bridge, [2, 0, 0, 0, 0, 7]));
+    assert_eq!(permit.source_mac, [2, 0, 0, 0, 0, 7]);
     assert!(by_side().is_none());
 
     host.assert_revoked_by(&permit, &leads_to("side"));

@@ -3,15 +3,17 @@
 
 use std::collections::BTreeMap;
 use std::io::{ErrorKind, Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use rand::{Rng, RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
-use socket2::Socket;
+use socket2::{Domain, Protocol, Socket, Type};
 use xdp_cache::internals::repair::{self, Thaw};
-use xdp_cache::internals::{Capture, Flow, Interface, Route, TcpConnection, parse_segment};
+use xdp_cache::internals::{
+    Capture, Diversion, Diverter, Flow, Interface, Route, TcpConnection, TcpState, parse_segment,
+};
 
 use crate::like_linux::packet_socket;
 use crate::support::*;
@@ -71,11 +73,22 @@ struct Echo {
 
 struct Host {
     filter: OwnedFd,
-    interface: u32,
+    diversion: Diversion,
     started: Instant,
 }
 
 impl Host {
+    fn new(lab: &Lab) -> Self {
+        let filter = Capture::load(1).unwrap().1;
+        let diversion = lab.server.enter(|| Diverter::attach()?.add(filter.as_fd())).unwrap();
+        Self { filter, diversion, started: Instant::now() }
+    }
+
+    fn thaw(&self, frozen: &Socket, flow: &Flow, state: TcpState, in_flight: &[u8]) -> Socket {
+        let thaw = Thaw { state, in_flight, skips_probe: false };
+        repair::thaw(frozen, flow, &thaw, self.filter.as_fd(), &self.diversion).unwrap()
+    }
+
     fn now(&self) -> u64 {
         self.started.elapsed().as_nanos() as u64
     }
@@ -85,8 +98,7 @@ impl Echo {
     fn give_back(&mut self, host: &Host) {
         let Some(connection) = self.borrowed.take() else { return };
         let (state, in_flight, unsent) = connection.export(host.now());
-        let thaw = Thaw { state, in_flight, interface: host.interface, skips_probe: false };
-        self.socket = repair::thaw(&self.socket, &self.flow, &thaw, host.filter.as_fd()).unwrap();
+        self.socket = host.thaw(&self.socket, &self.flow, state, in_flight);
         self.pending.splice(..0, unsent.iter().copied());
         self.moves += 1;
     }
@@ -182,8 +194,7 @@ fn a_stream_stays_whole_wherever_its_connection_is_moved() {
     let ends = lab.client.enter(|| ["far", &lab.interface].map(packet_socket));
     let mut wire =
         Wire { ends, frames: BTreeMap::new(), rng: SeedableRng::seed_from_u64(seed), count: 0 };
-    let host =
-        Host { filter: Capture::load(1).unwrap().1, interface: nic.index, started: Instant::now() };
+    let host = Host::new(&lab);
 
     let listeners = ["192.0.2.2:11211", SERVER_V6]
         .map(|at| lab.server.enter(|| TcpListener::bind(at)).unwrap());
@@ -193,13 +204,7 @@ fn a_stream_stays_whole_wherever_its_connection_is_moved() {
         far.run(&format!("sysctl net.ipv4.tcp_timestamps={timestamps}")).unwrap();
         for listener in listeners.iter().cycle().take(2 * POINTS as usize) {
             let to = listener.local_addr().unwrap();
-            let open = || {
-                Socket::new(
-                    socket2::Domain::for_address(to),
-                    socket2::Type::STREAM.nonblocking(),
-                    None,
-                )
-            };
+            let open = || Socket::new(Domain::for_address(to), Type::STREAM.nonblocking(), None);
             let socket = far.enter(open).unwrap();
             socket.set_tcp_nodelay(true).unwrap();
             socket.set_tcp_congestion(b"cubic").unwrap();
@@ -262,13 +267,13 @@ fn a_stream_stays_whole_wherever_its_connection_is_moved() {
 #[test]
 fn what_slips_into_a_socket_as_it_is_frozen_is_not_lost() {
     let lab = lab!();
-    let (filter, nic) = (Capture::load(1).unwrap().1, interface(&lab.server, &lab).index);
+    let host = Host::new(&lab);
     let listener = lab.server.enter(|| TcpListener::bind(SERVER)).unwrap();
     for (seen, closes) in [(0, false), (3, false), (0, true)] {
         let mut client = Tcp::connect(&lab.client, SERVER);
         let (stream, peer) = listener.accept().unwrap();
         let frozen = Socket::from(stream);
-        let mut state = repair::freeze(&frozen, filter.as_fd()).unwrap();
+        let mut state = repair::freeze(&frozen, host.filter.as_fd()).unwrap();
         frozen.detach_filter().unwrap();
         client.send("slipped");
         if closes {
@@ -279,11 +284,8 @@ fn what_slips_into_a_socket_as_it_is_frozen_is_not_lost() {
             sockets.lines().all(|line| line.split_whitespace().nth(2) == Some("0"))
         });
         state.rcv_nxt = state.rcv_nxt.wrapping_add(seen);
-        let thaw = Thaw { state, in_flight: b"", interface: nic, skips_probe: false };
-        let socket = lab
-            .server
-            .enter(|| repair::thaw(&frozen, &Flow::new(SERVER, peer), &thaw, filter.as_fd()));
-        let mut server = Tcp(socket.unwrap().into());
+        let socket = lab.server.enter(|| host.thaw(&frozen, &Flow::new(SERVER, peer), state, b""));
+        let mut server = Tcp(socket.into());
         drop(frozen);
         server.0.set_nonblocking(false).unwrap();
         server.0.set_read_timeout(Some(TIMEOUT)).unwrap();
@@ -294,6 +296,47 @@ fn what_slips_into_a_socket_as_it_is_frozen_is_not_lost() {
             format!("{}{rest}", &"slipped"[seen as usize..])
         );
         server.send("reply\n");
+        assert_eq!(client.read_until(b"\n"), b"reply\n");
+    }
+}
+
+/// Another thread repeats the client's last acknowledgement without a pause, so that some copies
+/// come between the frozen socket and the new one.
+#[test]
+fn a_segment_that_comes_while_a_connection_is_given_back_draws_no_reset() {
+    const MOVES: usize = 500;
+    let lab = lab!();
+    let host = Host::new(&lab);
+    for at in [SERVER, address(SERVER_V6)] {
+        let listener = lab.server.enter(|| TcpListener::bind(at)).unwrap();
+        let mut client = Tcp::connect(&lab.client, at);
+        let (stream, peer) = listener.accept().unwrap();
+        let (mut socket, flow) = (Socket::from(stream), Flow::new(at, peer));
+        let state = repair::freeze(&socket, host.filter.as_fd()).unwrap();
+        let packet = flow.packet_from_peer(&state.acknowledgement(None)).unwrap();
+        let protocol = Some(Protocol::from(libc::IPPROTO_RAW));
+        let raw = lab.server.enter(|| Socket::new(Domain::for_address(at), Type::RAW, protocol));
+        let (raw, to) = (raw.unwrap(), SocketAddr::new(at.ip(), 0).into());
+        let give_back_and_borrow = || {
+            for _ in 0..MOVES {
+                // With no probe to be acknowledged, it can be frozen again at once.
+                let thaw = Thaw { state, in_flight: b"", skips_probe: true };
+                let filter = host.filter.as_fd();
+                socket = repair::thaw(&socket, &flow, &thaw, filter, &host.diversion).unwrap();
+                eventually("it to be frozen", || repair::freeze(&socket, filter).is_ok());
+            }
+            host.thaw(&socket, &flow, state, b"")
+        };
+        let socket = std::thread::scope(|scope| {
+            let moving = scope.spawn(|| lab.server.enter(give_back_and_borrow));
+            while !moving.is_finished() {
+                raw.send_to(&packet, &to).unwrap();
+            }
+            moving.join().unwrap()
+        });
+        let counters = lab.server.run("nstat -asz TcpOutRsts").unwrap();
+        assert_eq!(counters.split_whitespace().nth(2), Some("0"), "{counters}");
+        socket.send(b"reply\n").unwrap();
         assert_eq!(client.read_until(b"\n"), b"reply\n");
     }
 }

@@ -33,8 +33,6 @@ pub struct Permit {
     pub next_hop_mac: [u8; 6],
     /// Outermost first.
     pub tags: Vec<VlanTag>,
-    /// The route's interface.
-    pub interface: u32,
     is_valid: Arc<AtomicBool>,
 }
 
@@ -135,7 +133,6 @@ impl Permits {
             source_mac: interface.mac?,
             next_hop_mac: next_hop.mac,
             tags: tags_along(&path),
-            interface: interface.index,
             is_valid: next_hop.is_valid.clone(),
         })
     }

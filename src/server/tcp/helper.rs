@@ -11,7 +11,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::process::Child;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use caps::Capability;
 use hashlink::LruCache;
 use nix::unistd::{Pid, getppid};
@@ -21,6 +21,7 @@ use socket2::Socket;
 use super::conntrack::Conntrack;
 use super::journal::{Journal, Record, Slot};
 use crate::net::tcp::{Flow, State};
+use crate::server::bpf::Diversion;
 use crate::server::child::{self, Channel, Injector, MAX_MESSAGE};
 use crate::server::handover::{self, Mover};
 use crate::server::repair::{self, Thaw};
@@ -30,17 +31,10 @@ const REMEMBERED_FLOWS: usize = 1 << 16;
 /// How long the kernel is given to take a killed appliance down.
 const EXIT_TIME: Duration = Duration::from_secs(3);
 
-/// Where a borrowed connection's record is, and the interface on which its segments arrive.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Loan {
-    pub slot: Slot,
-    pub interface: u32,
-}
-
 #[derive(Serialize, Deserialize)]
 enum Request<'a> {
-    /// Comes with the socket.
-    Freeze(Loan),
+    /// Comes with the socket, and says where the connection's record is.
+    Freeze(Slot),
     /// Is answered with the new socket.
     Thaw {
         flow: Flow,
@@ -84,6 +78,7 @@ impl Helper {
     /// To be called with privileges. `filter` is what frozen sockets get as their socket filter.
     pub fn spawn(
         filter: BorrowedFd<'_>,
+        diversion: &Diversion,
         journal: &Journal,
         mover: Option<&Mover>,
         user: Option<&str>,
@@ -93,6 +88,10 @@ impl Helper {
             for fd in [Some(filter), Some(journal.as_fd()), mover.map(Mover::as_fd)] {
                 channel.send(&true, fd)?;
             }
+            for fd in &diversion.descriptors {
+                channel.send(&true, Some(fd.as_fd()))?;
+            }
+            channel.send(&diversion.index, None)?;
             channel.receive::<bool>(&mut [0])?;
             Ok(Self { channel, _child: child })
         };
@@ -110,8 +109,8 @@ impl Helper {
     }
 
     /// As [`repair::freeze`], and prepares connection tracking for it.
-    pub fn freeze(&self, socket: &Socket, loan: Loan) -> Result<State, Refusal> {
-        self.call(&Request::Freeze(loan), Some(socket))?.0.ok_or(Refusal::Other)
+    pub fn freeze(&self, socket: &Socket, slot: Slot) -> Result<State, Refusal> {
+        self.call(&Request::Freeze(slot), Some(socket))?.0.ok_or(Refusal::Other)
     }
 
     /// As [`repair::thaw`], whose [`Thaw`] describes the arguments.
@@ -148,12 +147,13 @@ impl AsFd for Helper {
 struct Frozen {
     socket: Socket,
     state: State,
-    loan: Loan,
+    slot: Slot,
 }
 
 /// The helper's end.
 struct Server {
     filter: OwnedFd,
+    diversion: Diversion,
     injector: Injector,
     conntrack: Conntrack,
     frozen: HashMap<Flow, Frozen>,
@@ -166,13 +166,22 @@ pub fn run(user: Option<&str>) -> Result<()> {
     let (channel, injector, parent) = (Channel::to_parent()?, Injector::open(), getppid());
     let kept = [Capability::CAP_NET_ADMIN, Capability::CAP_NET_BIND_SERVICE];
     child::drop_privileges(c"xdp-cache-tcp", &kept, user)?;
-    let [filter, journal, mover] = [(); 3].map(|()| channel.receive::<bool>(&mut [0]).ok()?.1);
-    let (filter, journal) =
-        filter.zip(journal).context("this command is for the appliance's own use")?;
+    let [Some(filter), Some(journal), mover, Some(slots), Some(link), Some(listener)] =
+        [(); 6].map(|()| channel.receive::<bool>(&mut [0]).ok()?.1)
+    else {
+        bail!("this command is for the appliance's own use");
+    };
+    let diversion = Diversion::open(channel.receive(&mut [0; 8])?.0, [slots, link, listener])?;
     let (journal, known) = (Journal::open(journal)?, LruCache::new(REMEMBERED_FLOWS));
     channel.send(&true, None)?;
-    let mut server =
-        Server { filter, injector, conntrack: Conntrack::default(), frozen: HashMap::new(), known };
+    let mut server = Server {
+        filter,
+        diversion,
+        injector,
+        conntrack: Conntrack::default(),
+        frozen: HashMap::new(),
+        known,
+    };
     let mut buffer = vec![0; MAX_MESSAGE];
     while let Ok((request, fd)) = channel.receive(&mut buffer) {
         let (answer, new): (Answer, Option<Socket>) = match (request, fd) {
@@ -189,8 +198,8 @@ pub fn run(user: Option<&str>) -> Result<()> {
                 continue;
             }
             (Request::Freeze(_), None) => (Err(Refusal::Other), None),
-            (Request::Freeze(loan), Some(socket)) => {
-                (server.freeze(socket.into(), loan).map(Some).map_err(Refusal::from), None)
+            (Request::Freeze(slot), Some(socket)) => {
+                (server.freeze(socket.into(), slot).map(Some).map_err(Refusal::from), None)
             }
             (Request::Thaw { flow, state, in_flight, skips_probe }, _) => {
                 match server.thaw(&flow, state, in_flight, skips_probe) {
@@ -209,14 +218,14 @@ pub fn run(user: Option<&str>) -> Result<()> {
 }
 
 impl Server {
-    fn freeze(&mut self, socket: Socket, loan: Loan) -> io::Result<State> {
+    fn freeze(&mut self, socket: Socket, slot: Slot) -> io::Result<State> {
         let flow = repair::flow_of(&socket)?;
         // Even if it cannot be frozen, the worker may have caught segments that are to be delivered.
         self.known.insert(flow, ());
         let state = repair::freeze(&socket, self.filter.as_fd())?;
         // Only now, since each segment that the kernel sees restarts the entry's timeout.
         self.conntrack.prepare(&flow).or_else(|error| repair::unfreeze(&socket).and(Err(error)))?;
-        self.frozen.insert(flow, Frozen { socket, state, loan });
+        self.frozen.insert(flow, Frozen { socket, state, slot });
         Ok(state)
     }
 
@@ -227,9 +236,9 @@ impl Server {
         in_flight: &[u8],
         skips_probe: bool,
     ) -> io::Result<Socket> {
-        let Frozen { socket, loan, .. } = self.frozen.get(flow).ok_or(ErrorKind::NotConnected)?;
-        let thaw = Thaw { state, in_flight, interface: loan.interface, skips_probe };
-        let new = repair::thaw(socket, flow, &thaw, self.filter.as_fd())?;
+        let Frozen { socket, .. } = self.frozen.get(flow).ok_or(ErrorKind::NotConnected)?;
+        let thaw = Thaw { state, in_flight, skips_probe };
+        let new = repair::thaw(socket, flow, &thaw, self.filter.as_fd(), &self.diversion)?;
         self.frozen.remove(flow);
         self.known.insert(*flow, ());
         Ok(new)
@@ -239,9 +248,7 @@ impl Server {
     /// resets those with a write in doubt.
     fn rescue(mut self, journal: &Journal, mover: &Channel, parent: Pid) {
         let records: Vec<(Flow, Record<'_>)> = (self.frozen.iter())
-            .filter_map(|(flow, frozen)| {
-                Some((*flow, journal.read(frozen.loan.slot, frozen.state)?))
-            })
+            .filter_map(|(flow, frozen)| Some((*flow, journal.read(frozen.slot, frozen.state)?)))
             .collect();
         let (mut rescued, mut lost) = (Vec::new(), Vec::new());
         for (flow, Record { state, queue, unanswered }) in records {

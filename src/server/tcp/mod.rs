@@ -17,6 +17,6 @@ mod journal;
 mod sockets;
 
 pub use directory::{Directory, Inbox};
-pub use helper::{Helper, Loan, Refusal, run as run_helper};
+pub use helper::{Helper, Refusal, run as run_helper};
 pub use journal::{Journal, Slot};
 pub use sockets::{FIRST_SOCKET_TOKEN, Sockets};

@@ -3,9 +3,9 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
-use super::shared_map::SharedMap;
 use crate::cache::prefetch;
 use crate::net::tcp::Flow;
+use crate::server::bpf::SharedMap;
 
 /// A bucket is a cache line: entries for borrowed flows, and then the latest two arrivals.
 const BUCKET_WORDS: usize = 8;

@@ -12,7 +12,6 @@ mod mode;
 mod redirector;
 mod responder;
 mod rings;
-mod shared_map;
 mod socket;
 mod stall;
 mod worker;

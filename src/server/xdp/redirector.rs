@@ -16,8 +16,7 @@ use libbpf_rs::{MapCore, MapFlags, libbpf_sys};
 
 use super::Socket;
 use super::flows::FlowTable;
-use super::shared_map::SharedMap;
-use crate::server::bpf::{attach_link, bpf_address, leak_object};
+use crate::server::bpf::{SharedMap, attach_link, bpf_address, leak_object};
 use crate::server::host::interface::VlanTag;
 
 #[allow(unsafe_code, clippy::undocumented_unsafe_blocks, missing_docs, reason = "generated")]

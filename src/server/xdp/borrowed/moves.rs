@@ -10,11 +10,11 @@ use anyhow::Result;
 use super::{Borrowed, CAPTURE_TOKEN, HELPER_TOKEN, INBOX_TOKEN, Reason, Streams};
 use crate::engine::{Counter, Engine, SessionId, Timestamp};
 use crate::net::tcp::{Connection, Route};
-use crate::server::bpf::Capture;
+use crate::server::bpf::{Capture, Diverter};
 use crate::server::event_loop::{EventLoop, Interest, send};
 use crate::server::host::{self, process};
 use crate::server::permits::Permits;
-use crate::server::tcp::{Directory, Helper, Inbox, Journal, Loan, Refusal, Sockets};
+use crate::server::tcp::{Directory, Helper, Inbox, Journal, Refusal, Sockets};
 use crate::server::xdp::redirector::QueueState;
 
 const SECOND: u64 = 1_000_000_000;
@@ -33,6 +33,7 @@ const MAX_RETRY_TIME: u64 = 900 * SECOND;
 pub struct Borrowing {
     pub directory: Arc<Directory>,
     pub permits: Arc<Permits>,
+    pub diverter: Diverter,
     pub borrow_after: u16,
     /// Whom the helpers run as.
     pub user: Option<String>,
@@ -61,7 +62,8 @@ impl Borrowing {
     ) -> Result<Setup> {
         let (capture, filter) = Capture::load(connections)?;
         let (journal, mover) = (Journal::create()?, self.directory.mover.as_deref());
-        let spawn = || Helper::spawn(filter.as_fd(), &journal, mover, self.user.as_deref());
+        let (diversion, user) = (self.diverter.add(filter.as_fd())?, self.user.as_deref());
+        let spawn = || Helper::spawn(filter.as_fd(), &diversion, &journal, mover, user);
         let helper = process::on_core(core, spawn)??;
         let inbox = self
             .directory
@@ -143,14 +145,14 @@ impl Streams {
         else {
             return client.backoff.postpone();
         };
-        let loan = self.journal.allocate().map(|slot| Loan { slot, interface: permit.interface });
-        let frozen = loan
+        let slot = self.journal.allocate();
+        let frozen = slot
             .ok_or(Refusal::Other)
-            .and_then(|loan| Ok((self.helper.freeze(&client.socket, loan)?, loan.slot)));
+            .and_then(|slot| Ok((self.helper.freeze(&client.socket, slot)?, slot)));
         let (state, slot) = match frozen {
             Ok(frozen) => frozen,
             Err(refusal) => {
-                loan.into_iter().for_each(|loan| self.journal.release(loan.slot));
+                slot.into_iter().for_each(|slot| self.journal.release(slot));
                 flows.remove(key, index);
                 return match refusal {
                     Refusal::Busy => client.backoff.await_reply(),

@@ -3,7 +3,7 @@
 
 use std::io;
 use std::ops::Deref;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::AtomicU64;
 
 use libbpf_rs::MapCore;
@@ -14,7 +14,11 @@ pub struct SharedMap(MmapRaw);
 impl SharedMap {
     /// `map` must have the flag `BPF_F_MMAPABLE`.
     pub fn new(map: &impl MapCore) -> io::Result<Self> {
-        let len = map.value_size() as usize * map.max_entries() as usize;
+        Self::prefix(map, map.value_size() as usize * map.max_entries() as usize)
+    }
+
+    /// The first `len` bytes of such a map.
+    pub fn prefix(map: impl AsFd, len: usize) -> io::Result<Self> {
         MmapOptions::new().len(len).map_raw(map.as_fd().as_raw_fd()).map(Self)
     }
 }
