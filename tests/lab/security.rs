@@ -1,6 +1,8 @@
 //! Access control: it lets in nothing that memcached or the firewall would keep out.
 
+use std::io::ErrorKind;
 use std::net::TcpStream;
+use std::time::Duration;
 
 use crate::support::*;
 
@@ -233,8 +235,13 @@ fn user_drops_every_privilege_and_no_other_port_leads_in() {
         .map(|line| line.split_whitespace().nth(3).unwrap())
         .filter(|address| !address.ends_with(":11211"))
     {
-        assert!(self::address(address).ip().is_loopback());
-        if !address.ends_with(":9151") {
+        let at = self::address(address);
+        assert!(at.ip().to_canonical().is_loopback());
+        if at.ip() != at.ip().to_canonical() {
+            // A worker's listener for diverted segments does not even answer.
+            let connect = || TcpStream::connect_timeout(&at, Duration::from_millis(300));
+            assert_eq!(lab.server.enter(connect).unwrap_err().kind(), ErrorKind::TimedOut);
+        } else if at.port() != 9151 {
             assert_eq!(Tcp::connect(&lab.server, address).read_until(b"\n"), b"");
         }
     }
