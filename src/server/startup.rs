@@ -111,8 +111,8 @@ fn serve(options: &Options, manager: &Arc<Manager>, listener: Option<TcpListener
     }
     let (permits, host_watch) = Permits::open()?;
     threads.add("host".into(), None, {
-        let directory = directory.clone();
-        move || host_watch.run(|| directory.wake_all())
+        let (directory, status) = (directory.clone(), status.clone());
+        move || host_watch.run(|| status.state().health.host_rounds += 1, || directory.wake_all())
     });
     let (borrow_after, user) = (options.borrow_after, options.user.clone());
     let diverter = Diverter::attach()?;

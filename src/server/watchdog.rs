@@ -21,6 +21,7 @@ const CHECKS_PER_SECOND: u32 = 4;
 const NOT_READY_AFTER: u32 = 1;
 const SERVING_LIMIT: u32 = 10;
 const MAIN_LIMIT: u32 = 15;
+const HOST_LIMIT: u32 = 15;
 const STOP_LIMIT: u32 = 50;
 /// The thread that watches memcached may wait for many slow answers in one round.
 const BACKEND_LIMIT: u32 = 60;
@@ -45,6 +46,7 @@ impl Progress {
 pub struct ThreadWatch {
     serving: Vec<Progress>,
     backend: Progress,
+    host: Progress,
 }
 
 impl ThreadWatch {
@@ -61,6 +63,8 @@ impl ThreadWatch {
             bail!("the thread {name} was stuck for {seconds} s");
         } else if self.backend.note(health.backend_rounds) >= BACKEND_LIMIT {
             bail!("the thread that watches memcached was stuck for {BACKEND_LIMIT} s");
+        } else if self.host.note(health.host_rounds) >= HOST_LIMIT {
+            bail!("the thread that watches the firewall and routes was stuck for {HOST_LIMIT} s");
         }
         Ok(())
     }

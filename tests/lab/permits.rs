@@ -29,7 +29,9 @@ impl<'a> Host<'a> {
             let ((permits, watch), calls) = (Permits::open().unwrap(), calls.clone());
             drop_privileges();
             // It ends when the lab's veth goes.
-            std::thread::spawn(move || watch.run(|| _ = calls.fetch_add(1, SeqCst)).unwrap());
+            std::thread::spawn(move || {
+                watch.run(|| (), || _ = calls.fetch_add(1, SeqCst)).unwrap()
+            });
             permits
         });
         Self { lab, device: interface(&lab.server, lab).index, permits, calls }
@@ -237,7 +239,7 @@ fn lost_notifications_of_ipsec_end_all_permits_unless_the_policies_can_be_listed
             if !is_privileged {
                 drop_privileges();
             }
-            std::thread::spawn(move || watch.run(|| ()).unwrap());
+            std::thread::spawn(move || watch.run(|| (), || ()).unwrap());
         });
         eventually("the revocation", || !permit.is_valid());
         permits

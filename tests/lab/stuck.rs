@@ -104,11 +104,12 @@ fn standby_starts_afresh(lab: &Lab, message: &str, get_stuck: impl FnOnce(Pid)) 
 
 #[test]
 fn whatever_is_stuck_the_process_ends_without_systemd_and_standby_starts_another() {
-    let [a, b, c, d] = [lab!(), lab!(), lab!(), lab!()];
+    let [a, b, c, d, e] = [lab!(), lab!(), lab!(), lab!(), lab!()];
     // Side by side, since each has to wait for a limit.
     std::thread::scope(|scope| {
         scope.spawn(|| a_stuck_thread_ends_the_process(&a, "queue-0", "queue-0 was stuck"));
         scope.spawn(|| a_stuck_thread_ends_the_process(&b, "xdp-cache", "main thread is stuck"));
+        scope.spawn(|| a_stuck_thread_ends_the_process(&e, "host", "and routes was stuck"));
         scope.spawn(|| {
             standby_starts_afresh(&c, "standing by: the thread relay-0 was stuck", |pid| {
                 while_frozen(pid, "relay-0", || {

@@ -14,8 +14,9 @@ const MAX_SAMPLED_KEYS: usize = 100_000;
 #[derive(Clone, Debug, Default)]
 pub struct Health {
     pub backend_up: bool,
-    /// The rounds that the thread which watches memcached has begun.
+    /// The rounds that the threads which watch memcached and the host have begun.
     pub backend_rounds: u64,
+    pub host_rounds: u64,
     /// An interface that has no link.
     pub link_down: Option<String>,
     /// Whether any packet can be redirected.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, poll};
 
 use super::{Host, Permits, State, hidden_rules};
 use crate::server::host::firewall::Firewall;
@@ -35,6 +35,8 @@ const GROUPS: [u32; 9] = [
 /// How long nothing is granted after a change. The kernel announces some changes just before it
 /// makes them, and a stream of changes must not keep this thread listing interfaces.
 const SETTLING_TIME: Duration = Duration::from_millis(20);
+/// The longest wait for a change. The watchdog tells by the rounds that the thread is not stuck.
+const ROUND_MILLISECONDS: u16 = 1000;
 
 pub struct HostWatch {
     permits: Arc<Permits>,
@@ -65,9 +67,10 @@ impl HostWatch {
         Ok(watch)
     }
 
-    /// Calls `on_revocation` each time that [`Permits::revocations`] has counted up. It ends only
-    /// on a failure, or at the first change after the last other owner of the permits has gone.
-    pub fn run(mut self, on_revocation: impl Fn()) -> Result<()> {
+    /// Calls `on_round` at least once a second, and `on_revocation` each time that
+    /// [`Permits::revocations`] has counted up. It ends only on a failure, or once the last other
+    /// owner of the permits has gone.
+    pub fn run(mut self, on_round: impl Fn(), on_revocation: impl Fn()) -> Result<()> {
         let permits = self.permits.clone();
         let revoke = |change: &dyn Fn(&mut State)| {
             if permits.revoke(change) {
@@ -75,6 +78,7 @@ impl HostWatch {
             }
         };
         while Arc::strong_count(&permits) > 2 {
+            on_round();
             if permits.state().host.is_none() {
                 std::thread::sleep(SETTLING_TIME);
                 // No permit is valid, and what is read next covers all that has happened so far.
@@ -106,7 +110,7 @@ impl HostWatch {
             [Some(self.routing.as_fd()), self.firewall.notifications(), self.ipsec.notifications()];
         let mut sockets: Vec<PollFd<'_>> =
             sockets.into_iter().flatten().map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
-        match poll(&mut sockets, PollTimeout::NONE) {
+        match poll(&mut sockets, ROUND_MILLISECONDS) {
             Ok(_) | Err(Errno::EINTR) => Ok(()),
             Err(error) => Err(error),
         }
