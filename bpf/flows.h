@@ -52,8 +52,13 @@ static __always_inline int is_borrowed(struct address source, struct address des
 		if ((bucket->borrowed[i] & FINGERPRINT_AND_QUEUE) == entry)
 			return 1;
 	/* A needless store would take the cache line from the cores that read it. */
-	if (bucket->arrivals[0] != entry) {
-		bucket->arrivals[1] = bucket->arrivals[0];
+	__u64 latest = bucket->arrivals[0];
+	if (latest != entry) {
+		/* A flow that changes its queue replaces its own note, and leaves the other flow's. On
+		 * virtio-net many do so during their handshake.
+		 */
+		if (latest >> 32 != entry >> 32)
+			bucket->arrivals[1] = latest;
 		bucket->arrivals[0] = entry;
 	}
 	return 0;
